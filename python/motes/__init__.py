@@ -1,0 +1,1 @@
+"""Bayesian state estimation: write the model once in numpy, run every filter on it."""

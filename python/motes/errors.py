@@ -1,0 +1,35 @@
+"""The exceptions and warnings that motes raises, beside ValueError and TypeError."""
+
+from __future__ import annotations
+
+from typing import Any
+
+
+class TraceError(TypeError):
+    """A model function does something that cannot be recorded.
+
+    The message shows the offending line and how to mend it.
+    """
+
+
+class FilterError(RuntimeError):
+    """A filter could not get past a row. It keeps the state that it had before that row.
+
+    Attributes:
+        row: the row that failed, counted from the filter's row 0.
+        cause: what went wrong, in words.
+        result: the rows of this call that were finished, or None outside `run`.
+    """
+
+    def __init__(self, row: int, cause: str, result: Any = None) -> None:
+        super().__init__(row, cause, result)
+        self.row = row
+        self.cause = cause
+        self.result = result
+
+    def __str__(self) -> str:
+        return f"row {self.row}: {self.cause}"
+
+
+class MotesWarning(UserWarning):
+    """The answer was computed, but there is a reason to doubt it."""

@@ -1,0 +1,110 @@
+//! The operations of a tape, and what each does to plain numbers.
+//!
+//! The scalar meaning given here is the definition; the block kernels must agree with it.
+//! Truth values are the numbers 0 and 1.
+
+use crate::math::{modulo_scalar, wrap_scalar};
+use crate::random::variates;
+
+macro_rules! operations {
+    ($($op:ident $name:literal ($($arg:ident),+) => $value:expr;)*) => {
+        /// A pure function of one to three numbers.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Op { $($op),* }
+
+        impl Op {
+            pub const ALL: &[Op] = &[$(Op::$op),*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Op::$op => $name),* }
+            }
+
+            pub fn arity(self) -> usize {
+                match self { $(Op::$op => [$(stringify!($arg)),+].len()),* }
+            }
+
+            /// Arguments beyond the arity are ignored.
+            #[inline(always)]
+            pub fn apply(self, arguments: [f64; 3]) -> f64 {
+                match self { $(Op::$op => { let [$($arg),+, ..] = arguments; $value })* }
+            }
+        }
+    };
+}
+
+operations! {
+    Add "add" (a, b) => a + b;
+    Sub "sub" (a, b) => a - b;
+    Mul "mul" (a, b) => a * b;
+    Div "div" (a, b) => a / b;
+    // Two roundings, as numpy would make: this saves a pass over a block, not a rounding.
+    MulAdd "mul_add" (a, b, c) => a * b + c;
+    Neg "neg" (a) => -a;
+    Abs "abs" (a) => a.abs();
+    Sign "sign" (a) => if a > 0.0 { 1.0 } else if a < 0.0 { -1.0 } else { a.abs() };
+    CopySign "copysign" (a, b) => a.copysign(b);
+    Min "min" (a, b) => if a < b || a.is_nan() { a } else { b };
+    Max "max" (a, b) => if a > b || a.is_nan() { a } else { b };
+    Less "lt" (a, b) => truth(a < b);
+    LessEqual "le" (a, b) => truth(a <= b);
+    Equal "eq" (a, b) => truth(a == b);
+    NotEqual "ne" (a, b) => truth(a != b);
+    Select "select" (condition, a, b) => if condition != 0.0 { a } else { b };
+    Floor "floor" (a) => a.floor();
+    Ceil "ceil" (a) => a.ceil();
+    Trunc "trunc" (a) => a.trunc();
+    Rint "rint" (a) => a.round_ties_even();
+    Mod "mod" (a, b) => modulo_scalar(a, b);
+    FMod "fmod" (a, b) => a % b;
+    FloorDiv "floordiv" (a, b) => floor_divide(a, b);
+    Wrap "wrap" (a) => wrap_scalar(a);
+    Sqrt "sqrt" (a) => a.sqrt();
+    Cbrt "cbrt" (a) => a.cbrt();
+    Hypot "hypot" (a, b) => a.hypot(b);
+    Pow "pow" (a, b) => a.powf(b);
+    Exp "exp" (a) => a.exp();
+    Expm1 "expm1" (a) => a.exp_m1();
+    Log "log" (a) => a.ln();
+    Log1p "log1p" (a) => a.ln_1p();
+    Sin "sin" (a) => a.sin();
+    Cos "cos" (a) => a.cos();
+    Tan "tan" (a) => a.tan();
+    Asin "asin" (a) => a.asin();
+    Acos "acos" (a) => a.acos();
+    Atan "atan" (a) => a.atan();
+    Atan2 "atan2" (a, b) => a.atan2(b);
+    Sinh "sinh" (a) => a.sinh();
+    Cosh "cosh" (a) => a.cosh();
+    Tanh "tanh" (a) => a.tanh();
+    Asinh "asinh" (a) => libm::asinh(a);
+    Acosh "acosh" (a) => if a < 1.0 { f64::NAN } else { libm::acosh(a) };
+    Atanh "atanh" (a) => libm::atanh(a);
+    Erf "erf" (a) => libm::erf(a);
+    Erfc "erfc" (a) => libm::erfc(a);
+    LogGamma "lgamma" (a) => libm::lgamma(a);
+    GammaDraw "gamma_draw" (shape, uniform) => variates::gamma(shape, uniform);
+    PoissonDraw "poisson_draw" (rate, uniform) => variates::poisson(rate, uniform);
+    BinomialDraw "binomial_draw" (n, p, uniform) => variates::binomial(n, p, uniform);
+}
+
+impl Op {
+    pub fn from_name(name: &str) -> Option<Op> {
+        Op::ALL.iter().copied().find(|op| op.name() == name)
+    }
+}
+
+#[inline(always)]
+fn truth(condition: bool) -> f64 {
+    if condition { 1.0 } else { 0.0 }
+}
+
+/// numpy's `//`: the quotient that goes with [`modulo_scalar`], so that `1 // 0.1` is 9.
+fn floor_divide(a: f64, b: f64) -> f64 {
+    if b == 0.0 {
+        return a / b;
+    }
+    let rest = a % b;
+    let below = truth(rest != 0.0 && (rest < 0.0) != (b < 0.0));
+    let quotient = ((a - rest) / b - below).round_ties_even();
+    if quotient == 0.0 { 0.0_f64.copysign(a / b) } else { quotient }
+}
