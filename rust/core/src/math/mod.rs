@@ -47,3 +47,30 @@ pub fn modulo_scalar(a: f64, b: f64) -> f64 {
         rest
     }
 }
+
+/// Below this log-weight, [`weigh`] keeps the logarithm, as the weight would soon underflow.
+pub const WEIGHT_CUT: f64 = -700.0;
+
+/// Turns log-weights into weights without losing the tiny ones; [`unweigh`] is the inverse.
+///
+/// With `d = log_weight - shift` (at most 0, never NaN) it writes `exp(d)`, or `d` itself below
+/// [`WEIGHT_CUT`]. Returns the sum and the sum of squares of the positive values written.
+pub fn weigh(_: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> (f64, f64) {
+    let (mut sum, mut squares) = (0.0, 0.0);
+    for (out, log_weight) in out.iter_mut().zip(log_weights) {
+        *out = log_weight - shift;
+        if *out >= WEIGHT_CUT {
+            *out = out.exp();
+            sum += *out;
+            squares += *out * *out;
+        }
+    }
+    (sum, squares)
+}
+
+/// The log-weights behind what [`weigh`] wrote, plus `shift`.
+pub fn unweigh(_: Level, weights: &[f64], shift: f64, out: &mut [f64]) {
+    for (out, &weight) in out.iter_mut().zip(weights) {
+        *out = if weight > 0.0 { weight.ln() } else { weight } + shift;
+    }
+}
