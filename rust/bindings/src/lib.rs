@@ -1,10 +1,21 @@
 //! `motes._core`: conversions, errors and the GIL. The numerics are in `motes-core`.
 
+mod convert;
+mod program;
+
 use pyo3::prelude::*;
 
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add("SIMD_LEVEL", motes_core::simd::Level::active().name())?;
+    module.add("MAX_THREADS", motes_core::parallel::MAX_THREADS)?;
+    module.add_function(wrap_pyfunction!(default_threads, module)?)?;
+    module.add_class::<program::Program>()?;
     Ok(())
+}
+
+#[pyfunction]
+fn default_threads() -> usize {
+    motes_core::parallel::default_threads()
 }

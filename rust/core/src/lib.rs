@@ -1,5 +1,9 @@
 //! The numerical core of motes. Nothing in this crate knows about Python.
 
+pub mod columns;
 pub mod math;
+pub mod memory;
+pub mod parallel;
 pub mod random;
 pub mod simd;
+pub mod tape;

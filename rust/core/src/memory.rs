@@ -1,0 +1,52 @@
+//! Large allocations, which fail with an error where `Vec` would abort the process.
+
+use std::ops::{Deref, DerefMut};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("could not allocate {bytes} bytes")]
+pub struct OutOfMemory {
+    pub bytes: usize,
+}
+
+/// `vec![value; len]`, fallibly.
+pub fn filled<T: Clone>(value: T, len: usize) -> Result<Vec<T>, OutOfMemory> {
+    let mut values = Vec::new();
+    let bytes = len.saturating_mul(size_of::<T>());
+    values.try_reserve_exact(len).map_err(|_| OutOfMemory { bytes })?;
+    values.resize(len, value);
+    Ok(values)
+}
+
+const CACHE_LINE: usize = 64;
+
+/// Numbers that start on a cache line, so that no vector load straddles two.
+#[derive(Debug, Default)]
+pub struct Buffer {
+    storage: Vec<f64>,
+    start: usize,
+    len: usize,
+}
+
+impl Buffer {
+    pub fn zeros(len: usize) -> Result<Self, OutOfMemory> {
+        let storage = filled(0.0, len.saturating_add(CACHE_LINE / size_of::<f64>()))?;
+        let start = storage.as_ptr().addr().wrapping_neg() % CACHE_LINE / size_of::<f64>();
+        Ok(Self { storage, start, len })
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [f64];
+
+    #[inline]
+    fn deref(&self) -> &[f64] {
+        &self.storage[self.start..][..self.len]
+    }
+}
+
+impl DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [f64] {
+        &mut self.storage[self.start..][..self.len]
+    }
+}

@@ -1,0 +1,184 @@
+//! From a tape to a program: drop dead code, hoist what is shared, fuse, and assign registers.
+
+use super::program::{Action, BlockStep, Place, Program, ScalarStep};
+use super::{Instruction, Op, Tape, TapeError};
+
+/// A register takes 2 KiB in every thread.
+const MAX_REGISTERS: usize = 1 << 16;
+
+impl Tape {
+    pub fn compile(mut self) -> Result<Program, TapeError> {
+        self.check()?;
+        let varies = self.varying_values();
+        self.fuse(&varies);
+        let mut compiler = Compiler::new(&self);
+        for (at, &varies) in varies.iter().enumerate() {
+            // A draw is made when it is first needed, so that it holds a register only briefly.
+            let drawn = matches!(self.instructions[at], Instruction::Normal | Instruction::Uniform);
+            if compiler.uses[at] > 0 && !drawn {
+                compiler.emit(at, varies);
+            }
+        }
+        let program = compiler.finish();
+        if program.n_registers > MAX_REGISTERS {
+            let (what, count) = ("values alive at once", program.n_registers);
+            return Err(TapeError::TooLarge { what, count, limit: MAX_REGISTERS });
+        }
+        Ok(Program { tables: self.tables, ..program })
+    }
+
+    fn varying_values(&self) -> Vec<bool> {
+        let mut varies = Vec::with_capacity(self.instructions.len());
+        for instruction in &self.instructions {
+            varies.push(match instruction {
+                Instruction::Varying(_) | Instruction::Normal | Instruction::Uniform => true,
+                _ => instruction.arguments().iter().any(|&argument| varies[argument as usize]),
+            });
+        }
+        varies
+    }
+
+    /// How often each value is read, by outputs and by the instructions that they need.
+    fn count_uses(&self) -> Vec<u32> {
+        let mut uses = vec![0; self.instructions.len()];
+        self.outputs.iter().for_each(|&output| uses[output as usize] += 1);
+        for (at, instruction) in self.instructions.iter().enumerate().rev() {
+            if uses[at] > 0 {
+                instruction.arguments().iter().for_each(|&argument| uses[argument as usize] += 1);
+            }
+        }
+        uses
+    }
+
+    /// Merges a product into the sum that alone reads it.
+    fn fuse(&mut self, varies: &[bool]) {
+        let uses = self.count_uses();
+        for at in 0..self.instructions.len() {
+            let Instruction::Apply(Op::Add, [left, right, _]) = self.instructions[at] else {
+                continue;
+            };
+            // The later product is preferred: its factors are the fresher ones.
+            for (product, term) in
+                [(left.max(right), left.min(right)), (left.min(right), left.max(right))]
+            {
+                let product = product as usize;
+                if let Instruction::Apply(Op::Mul, [a, b, _]) = self.instructions[product]
+                    && uses[product] == 1
+                    && varies[product] == varies[at]
+                {
+                    self.instructions[at] = Instruction::Apply(Op::MulAdd, [a, b, term]);
+                    break;
+                }
+            }
+        }
+    }
+}
+
+struct Compiler<'a> {
+    tape: &'a Tape,
+    /// Reads of each value that are still to come.
+    uses: Vec<u32>,
+    places: Vec<Option<Place>>,
+    /// The first output that each value is, if any: it is then computed in place.
+    output_of: Vec<Option<u32>>,
+    free: Vec<u32>,
+    program: Program,
+}
+
+impl<'a> Compiler<'a> {
+    fn new(tape: &'a Tape) -> Self {
+        let mut output_of = vec![None; tape.instructions.len()];
+        for (output, &value) in tape.outputs.iter().enumerate().rev() {
+            output_of[value as usize] = Some(output as u32);
+        }
+        let program = Program {
+            n_varying: tape.n_varying,
+            n_shared: tape.n_shared,
+            scalars: vec![0.0; tape.n_shared],
+            ..Program::default()
+        };
+        let places = vec![None; tape.instructions.len()];
+        Self { tape, uses: tape.count_uses(), places, output_of, free: Vec::new(), program }
+    }
+
+    fn emit(&mut self, at: usize, varies: bool) -> Place {
+        let place = match self.tape.instructions[at] {
+            Instruction::Constant(value) => Place::Scalar(self.new_scalar(value)),
+            Instruction::Shared(index) => Place::Scalar(index),
+            Instruction::Varying(index) => Place::Input(index),
+            Instruction::Normal => self.block_step(at, Action::Normal),
+            Instruction::Uniform => self.block_step(at, Action::Uniform),
+            Instruction::Apply(op, _) if varies => self.block_step(at, Action::Apply(op)),
+            Instruction::Apply(op, _) => self.scalar_step(at, Action::Apply(op)),
+            Instruction::Read(read, [.., table]) if varies => {
+                self.block_step(at, Action::Read(read, table))
+            }
+            Instruction::Read(read, [.., table]) => self.scalar_step(at, Action::Read(read, table)),
+        };
+        self.places[at] = Some(place);
+        place
+    }
+
+    /// Only draws have no place yet when they are first read.
+    fn place(&mut self, value: u32) -> Place {
+        self.places[value as usize].unwrap_or_else(|| self.emit(value as usize, true))
+    }
+
+    fn new_scalar(&mut self, value: f64) -> u32 {
+        self.program.scalars.push(value);
+        self.program.scalars.len() as u32 - 1
+    }
+
+    fn scalar_step(&mut self, at: usize, action: Action) -> Place {
+        let mut arguments = [0; 3];
+        for (slot, &value) in arguments.iter_mut().zip(self.tape.instructions[at].arguments()) {
+            let Place::Scalar(index) = self.place(value) else {
+                unreachable!("a shared value has only shared arguments")
+            };
+            *slot = index;
+        }
+        let target = self.new_scalar(0.0);
+        self.program.scalar_steps.push(ScalarStep { action, arguments, target });
+        Place::Scalar(target)
+    }
+
+    /// The target is chosen before the arguments are released, so it never is one of them.
+    fn block_step(&mut self, at: usize, action: Action) -> Place {
+        let values = self.tape.instructions[at].arguments();
+        let mut arguments = [Place::Unused; 3];
+        for (slot, &value) in arguments.iter_mut().zip(values) {
+            *slot = self.place(value);
+        }
+        let target = match self.output_of[at] {
+            Some(output) => Place::Output(output),
+            None => Place::Register(self.free.pop().unwrap_or_else(|| {
+                self.program.n_registers += 1;
+                self.program.n_registers as u32 - 1
+            })),
+        };
+        for (&value, place) in values.iter().zip(arguments) {
+            self.uses[value as usize] -= 1;
+            if let (0, Place::Register(register)) = (self.uses[value as usize], place) {
+                self.free.push(register);
+            }
+        }
+        self.program.block_steps.push(BlockStep { action, arguments, target });
+        target
+    }
+
+    fn finish(mut self) -> Program {
+        for (output, &value) in self.tape.outputs.iter().enumerate() {
+            let (source, target) = (self.place(value), Place::Output(output as u32));
+            if source != target {
+                let arguments = [source, Place::Unused, Place::Unused];
+                self.program.block_steps.push(BlockStep {
+                    action: Action::Copy,
+                    arguments,
+                    target,
+                });
+            }
+            self.program.outputs.push(source);
+        }
+        self.program
+    }
+}

@@ -1,0 +1,202 @@
+//! A compiled tape, and the interpreter that runs it.
+
+use super::kernels::{self, Operand};
+use super::{Op, Read, Table};
+use crate::columns::{BLOCK, Columns, ColumnsMut};
+use crate::dispatch;
+use crate::memory::{Buffer, OutOfMemory};
+use crate::random::Stream;
+use crate::simd::{LANES, Level};
+
+/// Where a value is kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Place {
+    Unused,
+    Scalar(u32),
+    Input(u32),
+    Output(u32),
+    Register(u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Action {
+    Apply(Op),
+    Read(Read, u32),
+    Normal,
+    Uniform,
+    Copy,
+}
+
+#[derive(Debug)]
+pub(super) struct ScalarStep {
+    pub action: Action,
+    pub arguments: [u32; 3],
+    pub target: u32,
+}
+
+/// The target is an output or a register, and never one of the arguments.
+#[derive(Debug)]
+pub(super) struct BlockStep {
+    pub action: Action,
+    pub arguments: [Place; 3],
+    pub target: Place,
+}
+
+/// Immutable, so any number of filters and threads can share one.
+#[derive(Debug, Default)]
+pub struct Program {
+    pub(super) n_varying: usize,
+    pub(super) n_shared: usize,
+    pub(super) n_registers: usize,
+    /// Room for the shared inputs, then constants and room for the scalar stage's results.
+    pub(super) scalars: Vec<f64>,
+    pub(super) scalar_steps: Vec<ScalarStep>,
+    pub(super) block_steps: Vec<BlockStep>,
+    pub(super) outputs: Vec<Place>,
+    pub(super) tables: Vec<Table>,
+}
+
+/// One thread's working space for the block stage.
+#[derive(Debug)]
+pub struct Registers(Buffer);
+
+impl Registers {
+    /// Enough for any one of `programs`.
+    pub fn new<'a>(programs: impl IntoIterator<Item = &'a Program>) -> Result<Self, OutOfMemory> {
+        let count = programs.into_iter().map(|program| program.n_registers).max().unwrap_or(0);
+        // The extra one is where a kernel spreads a scalar argument over a block.
+        Buffer::zeros((count + 1) * BLOCK).map(Self)
+    }
+}
+
+impl Program {
+    pub fn n_varying(&self) -> usize {
+        self.n_varying
+    }
+
+    pub fn n_shared(&self) -> usize {
+        self.n_shared
+    }
+
+    pub fn n_outputs(&self) -> usize {
+        self.outputs.len()
+    }
+
+    /// Roughly what one particle costs, in additions; for deciding whether threads pay.
+    pub fn cost(&self) -> usize {
+        let cost = |step: &BlockStep| match step.action {
+            Action::Apply(Op::Add | Op::Sub | Op::Mul | Op::MulAdd) | Action::Copy => 1,
+            _ => 5,
+        };
+        self.block_steps.iter().map(cost).sum()
+    }
+}
+
+/// A program together with one row's scalars.
+#[derive(Clone, Debug)]
+pub struct Frame {
+    program: std::sync::Arc<Program>,
+    scalars: Vec<f64>,
+}
+
+impl Frame {
+    pub fn new(program: std::sync::Arc<Program>) -> Self {
+        Self { scalars: program.scalars.clone(), program }
+    }
+
+    pub fn program(&self) -> &Program {
+        &self.program
+    }
+
+    /// Runs the scalar stage on a row's shared inputs.
+    #[inline]
+    pub fn prepare(&mut self, shared: &[f64]) {
+        self.shared_mut().copy_from_slice(shared);
+        self.refresh();
+    }
+
+    /// The shared inputs, for a caller that assembles them in place and then calls `refresh`.
+    #[inline]
+    pub fn shared_mut(&mut self) -> &mut [f64] {
+        &mut self.scalars[..self.program.n_shared]
+    }
+
+    /// Runs the scalar stage on the shared inputs as they stand.
+    pub fn refresh(&mut self) {
+        let scalars = self.scalars.as_mut_slice();
+        for step in &self.program.scalar_steps {
+            let [a, b, c] = step.arguments.map(|slot| scalars[slot as usize]);
+            scalars[step.target as usize] = match step.action {
+                Action::Apply(op) => op.apply([a, b, c]),
+                Action::Read(read, table) => self.program.tables[table as usize].read(read, a, b),
+                _ => unreachable!("draws and copies belong to the block stage"),
+            };
+        }
+    }
+
+    /// The outputs after the scalar stage. One that depends on the particle reads as NaN.
+    ///
+    /// A program whose inputs are all shared is thus a plain function of one point.
+    #[inline]
+    pub fn scalar_outputs(&self) -> impl ExactSizeIterator<Item = f64> {
+        self.program.outputs.iter().map(|place| match *place {
+            Place::Scalar(slot) => self.scalars[slot as usize],
+            _ => f64::NAN,
+        })
+    }
+
+    /// Runs the block stage on up to [`BLOCK`] particles, a multiple of [`LANES`] of them.
+    ///
+    /// Outputs fill the columns of `outputs`. A program may have one output more, such as a
+    /// log-weight, which goes to `score`.
+    pub fn run(
+        &self,
+        level: Level,
+        registers: &mut Registers,
+        stream: &mut Stream,
+        inputs: Columns,
+        outputs: &mut ColumnsMut,
+        score: &mut [f64],
+    ) {
+        let program = &*self.program;
+        let (len, n_columns) = (inputs.rows(), outputs.view().count());
+        assert!(len <= BLOCK && len.is_multiple_of(LANES) && outputs.view().rows() == len);
+        assert!(match program.n_outputs().checked_sub(n_columns) {
+            Some(0) => true,
+            Some(1) => score.len() >= len,
+            _ => false,
+        });
+        let (spare, registers) = registers.0.split_at_mut(BLOCK);
+        let registers = ColumnsMut::new(registers, BLOCK, program.n_registers, len);
+        let score = score.as_mut_ptr();
+        let address = |place: Place| match place {
+            Place::Output(index) if index as usize == n_columns => score,
+            Place::Output(index) => outputs.column_pointer(index as usize),
+            Place::Register(index) => registers.column_pointer(index as usize),
+            _ => unreachable!("only outputs and registers are written"),
+        };
+        let operand = |place: Place| match place {
+            Place::Unused => Operand::Scalar(0.0),
+            Place::Scalar(slot) => Operand::Scalar(self.scalars[slot as usize]),
+            Place::Input(index) => Operand::Block(inputs.column(index as usize)),
+            // SAFETY: `len` numbers that this call borrows exclusively. The slice lives for one
+            // step, whose target is another place.
+            _ => Operand::Block(unsafe { std::slice::from_raw_parts(address(place), len) }),
+        };
+        dispatch!(level, _ => for step in &program.block_steps {
+            let [a, b, c] = step.arguments;
+            let arguments = [operand(a), operand(b), operand(c)];
+            // SAFETY: as above; the compiler never makes a step's target one of its arguments.
+            let out = unsafe { std::slice::from_raw_parts_mut(address(step.target), len) };
+            match step.action {
+                Action::Apply(op) => kernels::apply(level, op, arguments, out, &mut spare[..len]),
+                Action::Read(read, table) => {
+                    kernels::read(&program.tables[table as usize], read, arguments, out)
+                }
+                Action::Normal => stream.fill_normal(level, out),
+                Action::Uniform => stream.fill_uniform(level, out),
+                Action::Copy => kernels::copy(arguments[0], out),
+            }
+        });
+    }
+}
