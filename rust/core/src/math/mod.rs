@@ -1,31 +1,130 @@
 //! Elementary functions over slices whose length is a multiple of [`crate::simd::LANES`].
+//!
+//! Each result depends on its own arguments alone. NaN, infinities, signed zeros, subnormals and
+//! huge angles give what the C library gives. The portable level calls that library; the errors
+//! of the AVX2 level, in units in the last place (ULP) of the exact value, are at most:
+//!
+//! | Functions | ULP |
+//! |---|---|
+//! | `wrap`, `modulo` | the value of the scalar function |
+//! | `expm1`, `sinh`, `cosh`, `tanh`, `asin`, `acos`, `pow` | 1 |
+//! | `exp`, `log`, `log1p`, `hypot` | 1.5 |
+//! | `sin`, `cos`, `atan`, `atan2` | 2 |
+//! | `tan` | 4 |
+
+#[cfg(target_arch = "x86_64")]
+mod kernels;
+#[cfg(target_arch = "x86_64")]
+pub(crate) mod pack;
+mod weights;
 
 use std::f64::consts::{PI, TAU};
 
-use crate::simd::Level;
+#[cfg(target_arch = "x86_64")]
+use pack::{Pack, set_bits};
+pub use weights::{WEIGHT_CUT, unweigh, weigh};
 
-macro_rules! unary {
-    ($($name:ident $scalar:expr;)*) => {$(
-        pub fn $name(_: Level, x: &[f64], out: &mut [f64]) {
-            out.iter_mut().zip(x).for_each(|(out, &x)| *out = $scalar(x));
+use crate::simd::{LANES, Level};
+
+/// Compiles a block for AVX2, given its token.
+#[cfg(target_arch = "x86_64")]
+macro_rules! with_avx2 {
+    ($token:expr, $body:block) => {
+        fearless_simd::Simd::vectorize(
+            $token,
+            #[inline(always)]
+            move || $body,
+        )
+    };
+}
+#[cfg(target_arch = "x86_64")]
+pub(crate) use with_avx2;
+
+/// Each line is a function, how many vectors its kernel works at once, and its scalar form.
+macro_rules! functions {
+    ($($name:ident($($x:ident),+) $width:literal $scalar:expr;)*) => {$(
+        pub fn $name(level: Level, $($x: &[f64],)+ out: &mut [f64]) {
+            debug_assert!(out.len().is_multiple_of(LANES));
+            $(let $x = &$x[..out.len()];)+
+            match level {
+                #[cfg(target_arch = "x86_64")]
+                Level::Avx2(token) => with_avx2!(token, {
+                    #[cold]
+                    #[inline(never)]
+                    fn redo(lanes: u32, $($x: &[f64],)+ out: &mut [f64]) {
+                        set_bits(lanes).for_each(|lane| out[lane] = $scalar($($x[lane]),+));
+                    }
+                    const LEN: usize = Pack::<$width>::LEN;
+                    $(let mut $x = $x.as_chunks::<LEN>().0.iter();)+
+                    for out in out.as_chunks_mut::<LEN>().0 {
+                        $(let Some($x) = $x.next() else { break };)+
+                        let (value, unusual) = kernels::$name($(Pack::<$width>::load(token, $x)),+);
+                        value.store(out);
+                        if unusual.any() {
+                            redo(unusual.bitmask(), $($x,)+ out);
+                        }
+                    }
+                }),
+                Level::Portable => {
+                    for (index, out) in out.iter_mut().enumerate() {
+                        *out = $scalar($($x[index]),+);
+                    }
+                }
+            }
         }
     )*};
 }
 
-macro_rules! binary {
-    ($($name:ident $scalar:expr;)*) => {$(
-        pub fn $name(_: Level, a: &[f64], b: &[f64], out: &mut [f64]) {
-            out.iter_mut().zip(a.iter().zip(b)).for_each(|(out, (&a, &b))| *out = $scalar(a, b));
+functions! {
+    exp(x) 4 f64::exp;
+    log(x) 4 f64::ln;
+    log1p(x) 4 f64::ln_1p;
+    sin(x) 4 f64::sin;
+    cos(x) 4 f64::cos;
+    tan(x) 4 f64::tan;
+    atan(x) 4 f64::atan;
+    atan2(y, x) 4 f64::atan2;
+    hypot(a, b) 4 f64::hypot;
+    wrap(angle) 4 wrap_scalar;
+    modulo(a, b) 4 modulo_scalar;
+    expm1(x) 1 f64::exp_m1;
+    sinh(x) 1 f64::sinh;
+    cosh(x) 1 f64::cosh;
+    tanh(x) 1 f64::tanh;
+    asin(x) 1 f64::asin;
+    acos(x) 1 f64::acos;
+}
+
+/// The bits of [`sin`] and of [`cos`], for little more than the cost of one.
+pub fn sin_cos(level: Level, x: &[f64], sines: &mut [f64], cosines: &mut [f64]) {
+    match level {
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2(token) => with_avx2!(token, {
+            let outs =
+                sines.as_chunks_mut::<LANES>().0.iter_mut().zip(cosines.as_chunks_mut::<LANES>().0);
+            for (x, (sines, cosines)) in x.as_chunks::<LANES>().0.iter().zip(outs) {
+                let (sine, cosine, unusual) = kernels::sin_cos(Pack::<4>::load(token, x));
+                sine.store(sines);
+                cosine.store(cosines);
+                if unusual.any() {
+                    sin(level, x, sines);
+                    cos(level, x, cosines);
+                }
+            }
+        }),
+        Level::Portable => {
+            sin(level, x, sines);
+            cos(level, x, cosines);
         }
-    )*};
+    }
 }
 
-unary! {
-    exp f64::exp; expm1 f64::exp_m1; log f64::ln; log1p f64::ln_1p; sin f64::sin; cos f64::cos;
-    tan f64::tan; atan f64::atan; tanh f64::tanh; wrap wrap_scalar;
+/// Scalar at every level: the C library is faster than SLEEF's vector form.
+pub fn pow(_: Level, base: &[f64], exponent: &[f64], out: &mut [f64]) {
+    for (out, (base, &exponent)) in out.iter_mut().zip(base.iter().zip(exponent)) {
+        *out = base.powf(exponent);
+    }
 }
-
-binary! { atan2 f64::atan2; hypot f64::hypot; pow f64::powf; modulo modulo_scalar; }
 
 /// The same angle in (-pi, pi]. An angle that is already there is returned bit for bit.
 pub fn wrap_scalar(angle: f64) -> f64 {
@@ -33,7 +132,8 @@ pub fn wrap_scalar(angle: f64) -> f64 {
         return angle;
     }
     let turned = angle.rem_euclid(TAU);
-    if turned > PI { turned - TAU } else { turned }
+    // Adding zero makes a whole number of turns +0, whichever way they went.
+    if turned > PI { turned - TAU } else { turned + 0.0 }
 }
 
 /// The remainder with the sign of the divisor, as numpy's `%`.
@@ -45,32 +145,5 @@ pub fn modulo_scalar(a: f64, b: f64) -> f64 {
         rest + b
     } else {
         rest
-    }
-}
-
-/// Below this log-weight, [`weigh`] keeps the logarithm, as the weight would soon underflow.
-pub const WEIGHT_CUT: f64 = -700.0;
-
-/// Turns log-weights into weights without losing the tiny ones; [`unweigh`] is the inverse.
-///
-/// With `d = log_weight - shift` (at most 0, never NaN) it writes `exp(d)`, or `d` itself below
-/// [`WEIGHT_CUT`]. Returns the sum and the sum of squares of the positive values written.
-pub fn weigh(_: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> (f64, f64) {
-    let (mut sum, mut squares) = (0.0, 0.0);
-    for (out, log_weight) in out.iter_mut().zip(log_weights) {
-        *out = log_weight - shift;
-        if *out >= WEIGHT_CUT {
-            *out = out.exp();
-            sum += *out;
-            squares += *out * *out;
-        }
-    }
-    (sum, squares)
-}
-
-/// The log-weights behind what [`weigh`] wrote, plus `shift`.
-pub fn unweigh(_: Level, weights: &[f64], shift: f64, out: &mut [f64]) {
-    for (out, &weight) in out.iter_mut().zip(weights) {
-        *out = if weight > 0.0 { weight.ln() } else { weight } + shift;
     }
 }

@@ -1,38 +1,43 @@
 //! Random streams that are addressed by a key, so that no thread's work depends on another's.
+//!
+//! A stream gives the same bits at every SIMD level. Slices may have any length, and multiples of
+//! [`crate::simd::LANES`] are fastest. The numbers depend on how the draws are split into calls.
 
+mod generator;
 pub mod variates;
+mod ziggurat;
+
+use generator::Generator;
 
 use crate::simd::Level;
 
 /// The random numbers of one (seed, step, block).
-pub struct Stream(u64);
+pub struct Stream(Generator);
 
 impl Stream {
+    #[inline]
     pub fn new(seed: u64, step: u64, block: u64) -> Self {
-        Self(mix(mix(mix(seed) ^ step) ^ block))
+        Self(Generator::new(seed, step, block))
     }
 
     /// One uniform number in the open interval (0, 1).
+    #[inline]
     pub fn uniform(&mut self) -> f64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        ((mix(self.0) >> 12) as f64 + 0.5) / (1u64 << 52) as f64
+        self.0.uniform()
     }
 
-    /// Uniform numbers in the open interval (0, 1).
-    pub fn fill_uniform(&mut self, _: Level, out: &mut [f64]) {
-        out.fill_with(|| self.uniform());
+    /// Uniform numbers in the open interval (0, 1), with 52 random bits each.
+    pub fn fill_uniform(&mut self, level: Level, out: &mut [f64]) {
+        self.0.fill::<true>(level, out);
     }
 
     /// Standard normal numbers.
-    pub fn fill_normal(&mut self, _: Level, out: &mut [f64]) {
-        out.fill_with(|| {
-            (-2.0 * self.uniform().ln()).sqrt() * (std::f64::consts::TAU * self.uniform()).cos()
-        });
+    pub fn fill_normal(&mut self, level: Level, out: &mut [f64]) {
+        ziggurat::fill::<ziggurat::Normal>(&mut self.0, level, out);
     }
-}
 
-fn mix(mut z: u64) -> u64 {
-    z = (z ^ (z >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    z = (z ^ (z >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-    z ^ (z >> 31)
+    /// Exponential numbers of mean 1, all above zero.
+    pub fn fill_exponential(&mut self, level: Level, out: &mut [f64]) {
+        ziggurat::fill::<ziggurat::Exponential>(&mut self.0, level, out);
+    }
 }

@@ -1,0 +1,71 @@
+//! Particle weights, stored so that one too small for an `f64` is not lost.
+//!
+//! A positive number is a weight; a negative one is the logarithm of a tiny weight.
+
+#[cfg(target_arch = "x86_64")]
+use super::{kernels, pack::Pack, with_avx2};
+use crate::simd::{LANES, Level};
+
+/// Below this log-weight, [`weigh`] keeps the logarithm, as the weight would soon underflow.
+pub const WEIGHT_CUT: f64 = -700.0;
+
+/// Turns log-weights into weights; [`unweigh`] is the inverse.
+///
+/// With `d = log_weight - shift` (at most 0, never NaN) it writes `exp(d)`, or `d` itself below
+/// [`WEIGHT_CUT`]. Returns the sum and the sum of squares of the positive values written.
+pub fn weigh(level: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> (f64, f64) {
+    debug_assert!(out.len().is_multiple_of(LANES));
+    match level {
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2(token) => with_avx2!(token, {
+            let mut sums = Pack::<1>::splat(token, 0.0);
+            let mut squares = sums;
+            let outs = out.as_chunks_mut::<LANES>().0;
+            for (log_weights, out) in log_weights.as_chunks::<LANES>().0.iter().zip(outs) {
+                let d = Pack::<4>::load(token, log_weights) - shift;
+                let mut weights = kernels::exp_in_range(d);
+                let tiny = d.below(WEIGHT_CUT);
+                weights = weights.without(tiny);
+                (weights | (d & tiny)).store(out);
+                for index in 0..4 {
+                    let part = weights.part(index);
+                    sums = sums + part;
+                    squares = part.mul_add(part, squares);
+                }
+            }
+            (sums.sum(), squares.sum())
+        }),
+        Level::Portable => {
+            let (mut sum, mut squares) = (0.0, 0.0);
+            for (out, log_weight) in out.iter_mut().zip(log_weights) {
+                *out = log_weight - shift;
+                if *out >= WEIGHT_CUT {
+                    *out = out.exp();
+                    sum += *out;
+                    squares += *out * *out;
+                }
+            }
+            (sum, squares)
+        }
+    }
+}
+
+/// The log-weights behind what [`weigh`] wrote, plus `shift`.
+pub fn unweigh(level: Level, weights: &[f64], shift: f64, out: &mut [f64]) {
+    debug_assert!(out.len().is_multiple_of(LANES));
+    match level {
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2(token) => with_avx2!(token, {
+            let outs = out.as_chunks_mut::<LANES>().0;
+            for (weights, out) in weights.as_chunks::<LANES>().0.iter().zip(outs) {
+                let weights = Pack::<4>::load(token, weights);
+                (weights.select(weights, kernels::log(weights).0) + shift).store(out);
+            }
+        }),
+        Level::Portable => {
+            for (out, &weight) in out.iter_mut().zip(weights) {
+                *out = if weight < 0.0 { weight } else { weight.ln() } + shift;
+            }
+        }
+    }
+}

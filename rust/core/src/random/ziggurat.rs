@@ -1,0 +1,182 @@
+//! The ziggurat method of Marsaglia and Tsang (2000), which is exact.
+//!
+//! The density is covered by layers of equal area. The low 10 bits of a word choose a layer and
+//! the top 52 a place across it. More than 99% of places lie under the next layer up and are taken
+//! at once, in vectors; the rest are settled one by one, in order, so every level draws the same
+//! numbers. `libm` rather than the platform's library keeps them the same on every platform.
+
+use std::sync::LazyLock;
+
+use super::generator::{ALMOST_ONE, Generator, with_exponent};
+#[cfg(target_arch = "x86_64")]
+use crate::math::{
+    pack::{Pack, set_bits},
+    with_avx2,
+};
+use crate::simd::Level;
+
+/// The widths then take 8 KB of the first-level cache.
+const LAYERS: usize = 1024;
+
+/// A density that falls from 1 at zero.
+pub trait Law {
+    /// Where the tail begins, and the area of a layer: the pair that makes the top end at 1.
+    const EDGE: f64;
+    const AREA: f64;
+    /// A word becomes a number in `[POWER, 2 * POWER)`, from which `ORIGIN` is taken.
+    const POWER: f64;
+    const ORIGIN: f64;
+    fn density(x: f64) -> f64;
+    fn inverse_density(height: f64) -> f64;
+    /// A draw from beyond `EDGE`.
+    fn tail(generator: &mut Generator) -> f64;
+    fn layers() -> &'static Layers;
+}
+
+pub struct Normal;
+
+impl Law for Normal {
+    const EDGE: f64 = 4.038849846109504;
+    const AREA: f64 = 0.001226324646353088;
+    const POWER: f64 = 2.0;
+    const ORIGIN: f64 = 3.0;
+
+    fn density(x: f64) -> f64 {
+        libm::exp(-0.5 * x * x)
+    }
+
+    fn inverse_density(height: f64) -> f64 {
+        (-2.0 * libm::log(height)).sqrt()
+    }
+
+    /// Marsaglia (1964).
+    fn tail(generator: &mut Generator) -> f64 {
+        loop {
+            let excess = -libm::log(generator.uniform()) / Self::EDGE;
+            if -2.0 * libm::log(generator.uniform()) > excess * excess {
+                return Self::EDGE + excess;
+            }
+        }
+    }
+
+    fn layers() -> &'static Layers {
+        static TABLE: LazyLock<Layers> = LazyLock::new(Layers::new::<Normal>);
+        &TABLE
+    }
+}
+
+pub struct Exponential;
+
+impl Law for Exponential {
+    const EDGE: f64 = 9.256164544265543;
+    const AREA: f64 = 0.0009796789906620208;
+    const POWER: f64 = 1.0;
+    const ORIGIN: f64 = ALMOST_ONE;
+
+    fn density(x: f64) -> f64 {
+        libm::exp(-x)
+    }
+
+    fn inverse_density(height: f64) -> f64 {
+        -libm::log(height)
+    }
+
+    fn tail(generator: &mut Generator) -> f64 {
+        Self::EDGE - libm::log(generator.uniform())
+    }
+
+    fn layers() -> &'static Layers {
+        static TABLE: LazyLock<Layers> = LazyLock::new(Layers::new::<Exponential>);
+        &TABLE
+    }
+}
+
+/// Layer `i` is `widths[i]` wide and spans `heights[i]..heights[i + 1]`.
+///
+/// The part of layer 0 that is beyond the edge stands for the tail.
+pub struct Layers {
+    widths: [f64; LAYERS + 1],
+    heights: [f64; LAYERS + 1],
+}
+
+impl Layers {
+    fn new<L: Law>() -> Self {
+        let (mut widths, mut heights) = ([0.0; LAYERS + 1], [1.0; LAYERS + 1]);
+        (widths[1], heights[1]) = (L::EDGE, L::density(L::EDGE));
+        (widths[0], heights[0]) = (L::AREA / heights[1], 0.0);
+        for layer in 2..LAYERS {
+            heights[layer] = heights[layer - 1] + L::AREA / widths[layer - 1];
+            widths[layer] = L::inverse_density(heights[layer]);
+        }
+        Self { widths, heights }
+    }
+
+    /// The draw that begins with `word`.
+    #[inline(always)]
+    fn draw<L: Law>(&self, mut word: u64, generator: &mut Generator) -> f64 {
+        loop {
+            let layer = word as usize % LAYERS;
+            let x = (with_exponent(word, L::POWER) - L::ORIGIN) * self.widths[layer];
+            if x.abs() <= self.widths[layer + 1] {
+                return x;
+            }
+            if layer == 0 {
+                return L::tail(generator).copysign(x);
+            }
+            let (bottom, top) = (self.heights[layer], self.heights[layer + 1]);
+            if bottom + (top - bottom) * generator.uniform() < L::density(x) {
+                return x;
+            }
+            word = generator.word();
+        }
+    }
+
+    /// Turns words into draws, in place.
+    #[cfg(target_arch = "x86_64")]
+    fn draw_vectors<L: Law>(
+        &self,
+        token: fearless_simd::Avx2,
+        chunks: &mut [[f64; 16]],
+        generator: &mut Generator,
+    ) {
+        with_avx2!(token, {
+            for chunk in chunks {
+                let words = Pack::<4>::load(token, chunk);
+                let (width, inner) = Pack::look_up_pairs::<LAYERS>(token, &self.widths, chunk);
+                let x = ((words.shift_right::<12>() | L::POWER) - L::ORIGIN) * width;
+                let unsettled = inner - x.abs();
+                if unsettled.any() {
+                    unsettled.select(words, x).store(chunk);
+                    self.settle::<L>(unsettled.bitmask(), chunk, generator);
+                } else {
+                    x.store(chunk);
+                }
+            }
+        })
+    }
+
+    #[cfg(target_arch = "x86_64")]
+    #[cold]
+    #[inline(never)]
+    fn settle<L: Law>(&self, lanes: u32, chunk: &mut [f64; 16], generator: &mut Generator) {
+        set_bits(lanes)
+            .for_each(|lane| chunk[lane] = self.draw::<L>(chunk[lane].to_bits(), generator));
+    }
+}
+
+pub fn fill<L: Law>(generator: &mut Generator, level: Level, out: &mut [f64]) {
+    let layers = L::layers();
+    generator.fill::<false>(level, out);
+    let rest = match level {
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2(token) => {
+            let (chunks, rest) = out.as_chunks_mut();
+            layers.draw_vectors::<L>(token, chunks, generator);
+            rest
+        }
+        Level::Portable => out,
+    };
+    for out in rest {
+        *out = layers.draw::<L>(out.to_bits(), generator);
+    }
+}
