@@ -1,0 +1,354 @@
+"""Arrays of traced values, and conversions to and from them."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from numpy.typing import NDArray
+
+from motes.trace.context import REWRITE, refuse, suspect, unsupported
+from motes.trace.expr import Expr, apply, as_expr, const, typed
+from motes.trace.protocols import INDEX, NUMBER, Method, Traced
+from motes.trace.scalars import truth
+
+Exprs = NDArray[Any]
+_FLOAT, _BOOL = np.dtype(float), np.dtype(bool)
+
+
+def _in_place(ufunc: np.ufunc) -> Method:
+    return lambda self, other: ufunc(self, other, out=(self,))
+
+
+class TracedArray(Traced):
+    """An n-d array that may hold traced values.
+
+    Constant data stays in a numeric array, with numpy's own speed and types, until a traced
+    value is stored in it. Then it and all its views move to an object array of expressions.
+    """
+
+    __slots__ = ("_data", "_views", "dtype", "label")
+
+    def __init__(self, data: NDArray[Any], dtype: Any = None) -> None:
+        self._data = data
+        self._views = [self]
+        self.dtype: np.dtype[Any] = data.dtype if dtype is None else dtype
+        # What the entries are, for the message when an index is out of range.
+        self.label: str | None = None
+
+    __hash__ = None  # type: ignore[assignment]
+    __iadd__ = _in_place(np.add)
+    __isub__ = _in_place(np.subtract)
+    __imul__ = _in_place(np.multiply)
+    __itruediv__ = _in_place(np.divide)
+    __ifloordiv__ = _in_place(np.floor_divide)
+    __imod__ = _in_place(np.remainder)
+    __ipow__ = _in_place(np.power)
+    __imatmul__ = _in_place(np.matmul)
+    __iand__ = _in_place(np.bitwise_and)
+    __ior__ = _in_place(np.bitwise_or)
+    __ixor__ = _in_place(np.bitwise_xor)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._data.shape
+
+    @property
+    def ndim(self) -> int:
+        return self._data.ndim
+
+    @property
+    def size(self) -> int:
+        return self._data.size
+
+    @property
+    def symbolic(self) -> bool:
+        """Whether the entries are held as expressions."""
+        return self._data.dtype.hasobject
+
+    @property
+    def flat(self) -> _Flat:
+        return _Flat(self)
+
+    def __len__(self) -> int:
+        return len(self._data)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.derive, self._data)
+
+    def __contains__(self, value: Any) -> bool:
+        return bool((self == value).any())
+
+    def __getitem__(self, key: Any) -> Any:
+        from motes.trace.indexing import get_item
+
+        return get_item(self, key)
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        from motes.trace.indexing import set_item
+
+        set_item(self, key, value)
+
+    def __index__(self) -> int:
+        return operator.index(self._plain(*INDEX))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if is_traced(self) and (dtype is None or np.dtype(dtype).hasobject):
+            suspect(
+                "traced values reached code that needs plain numbers",
+                f"{INDEX[1]}; or else {REWRITE}",
+            )
+            return np.array(self._data, copy=copy)
+        return np.array(self._plain(*NUMBER), dtype=dtype, copy=copy)
+
+    def __getattr__(self, name: str) -> Any:
+        """The remaining attributes of an ndarray, which serve constant data only."""
+        if name.startswith("_") or not hasattr(np.ndarray, name):
+            raise AttributeError(f"an array has no attribute {name!r}")
+        if is_traced(self):
+            raise unsupported(f"the array attribute .{name}")
+        from motes.trace.dispatch import call_plain
+
+        member = getattr(np.ndarray, name)
+        if callable(member):
+            return lambda *args, **kwargs: call_plain(member, (self, *args), kwargs)
+        return getattr(self._plain(*NUMBER), name)
+
+    def __repr__(self) -> str:
+        return f"TracedArray({self._data.tolist() if self.symbolic else self._data})"
+
+    def __format__(self, spec: str) -> str:
+        return format(self.item(), spec) if self.ndim == 0 else repr(self)
+
+    def copy(self, order: Any = "C") -> TracedArray:
+        twin = TracedArray(self._data.copy(order), self.dtype)
+        twin.label = self.label
+        return twin
+
+    __copy__ = copy
+
+    def __deepcopy__(self, memo: Any) -> TracedArray:
+        return self.copy()
+
+    def fill(self, value: Any) -> None:
+        self[...] = value
+
+    def item(self, *index: Any) -> Any:
+        return self._data.item(*index)
+
+    def sort(self, axis: int = -1) -> None:
+        self[...] = np.sort(self, axis)
+
+    def tolist(self) -> Any:
+        return self._data.tolist()
+
+    def _plain(self, problem: str, mend: str) -> Any:
+        if not self.symbolic:
+            return self._data
+        values = constants(self._data)
+        if values is None:
+            raise refuse(problem, mend)
+        values = values.astype(self.dtype)
+        # A write to this copy would be lost.
+        values.flags.writeable = False
+        return values
+
+    def derive(self, data: Any) -> Any:
+        """Wrap a part of this array's data, keeping track of views."""
+        if not isinstance(data, np.ndarray):
+            return data
+        if self.symbolic:
+            return TracedArray(data, self.dtype)
+        part = TracedArray(data)
+        if self._data.flags.writeable and _owner(data) is _owner(self._data):
+            part._views = self._views
+            self._views.append(part)
+        return part
+
+    def require_writable(self) -> None:
+        if not self._data.flags.writeable:
+            raise refuse(
+                "this array is read-only: the function runs once, so it cannot change an array "
+                "from outside it, nor its inputs",
+                "work on a copy, as in F = F0.copy(); what must last belongs in the state",
+            )
+
+    def make_symbolic(self) -> None:
+        """Move this array and its views to expressions, laid out as the numbers were."""
+        if self.symbolic:
+            return
+        owner = _owner(self._data)
+        cells = expressions(owner.ravel(order="K"))
+        for view in self._views:
+            data = view._data
+            if data.dtype != owner.dtype:
+                raise unsupported("a view that reinterprets memory")
+            start = (data.ctypes.data - owner.ctypes.data) // owner.itemsize
+            strides = [stride // owner.itemsize * cells.itemsize for stride in data.strides]
+            view._data = as_strided(
+                cells[start:], data.shape, strides, writeable=data.flags.writeable
+            )
+
+
+class _Flat:
+    """`array.flat`."""
+
+    def __init__(self, array: TracedArray) -> None:
+        self._array = array
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._array.ravel())
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._array.flatten()[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        cells = self._array.flatten()
+        cells[key] = value
+        self._array[...] = cells.reshape(self._array.shape)
+
+
+def _owner(data: NDArray[Any]) -> NDArray[Any]:
+    while isinstance(data.base, np.ndarray):
+        data = data.base
+    return data
+
+
+def frozen(data: NDArray[Any]) -> TracedArray:
+    """A read-only traced view of numbers."""
+    view = data.view(np.ndarray)
+    view.flags.writeable = False
+    return TracedArray(view)
+
+
+def pack(items: Iterable[Any], shape: tuple[int, ...]) -> Exprs:
+    """An object array of the given shape."""
+    return np.fromiter(items, dtype=object).reshape(shape)
+
+
+def each(rule: Callable[..., Any], *values: Any) -> Exprs:
+    """Apply a rule to the elements of values that broadcast together."""
+    arrays = [expressions(value) for value in values]
+    if len(arrays) == 1:
+        return pack(map(rule, arrays[0].flat), arrays[0].shape)
+    together = np.broadcast(*arrays)
+    return pack([rule(*items) for items in together], together.shape)
+
+
+def expressions(value: Any) -> Exprs:
+    """An object array of expressions from a number, a nested sequence or any real array.
+
+    The result may share memory with `value`.
+    """
+    if isinstance(value, TracedArray):
+        if value.symbolic:
+            return value._data
+        value = value._data
+    if isinstance(value, (Expr, float, int)):
+        return pack([as_expr(value)], ())
+    if isinstance(value, (list, tuple)):
+        if all(isinstance(item, (Expr, float, int)) for item in value):
+            return pack(map(as_expr, value), (len(value),))
+        return _stack([expressions(item) for item in value], (len(value),))
+    if hasattr(value, "mask") and np.ma.is_masked(value):
+        raise TypeError("expected real numbers, got an array with masked entries")
+    array = np.asarray(value)
+    if array.dtype.kind in "biuf":
+        return pack(map(const, array.ravel().tolist()), array.shape)
+    if array.dtype.hasobject and isinstance(value, np.ndarray):
+        if all(type(item) is Expr for item in array.flat):
+            return array
+        return _stack([expressions(item) for item in array.flat], array.shape)
+    found = f"an array of {array.dtype}" if array.ndim else type(value).__name__
+    raise TypeError(f"expected real numbers, got {found}")
+
+
+def _stack(parts: list[Exprs], shape: tuple[int, ...]) -> Exprs:
+    shapes = list(dict.fromkeys(part.shape for part in parts))
+    if len(shapes) > 1:
+        raise ValueError(
+            f"expected entries of one shape, got a ragged sequence: {shapes[0]} and {shapes[1]}"
+        )
+    return pack([item for part in parts for item in part.flat], shape + shapes[0])
+
+
+def traced_array(exprs: Any) -> TracedArray:
+    """A new traced array that holds the given expressions or numbers."""
+    return adopt(expressions(exprs).copy())
+
+
+def adopt(exprs: Exprs) -> TracedArray:
+    """Wrap expressions without a copy. Truth values among numbers become numbers."""
+    truths = [item.boolean for item in exprs.flat]
+    if not any(truths):
+        return TracedArray(exprs, _FLOAT)
+    return TracedArray(exprs, _BOOL) if all(truths) else TracedArray(cast(exprs, _FLOAT), _FLOAT)
+
+
+def cast(exprs: Any, dtype: np.dtype[Any]) -> Exprs:
+    """Convert as `astype` does, except that every number stays a float64."""
+    if dtype.kind == "b":
+        return each(truth, exprs)
+    if dtype.kind in "iu":
+        return each(lambda a: typed(a, False) if is_whole(a) else apply("trunc", a), exprs)
+    if dtype.kind in "fO":
+        return each(partial(typed, boolean=False), exprs)
+    raise unsupported(f"the type {dtype}")
+
+
+def is_whole(a: Expr) -> bool:
+    """Whether an expression is plainly a whole number."""
+    if a.op == "const":
+        return bool(a.value % 1 == 0)
+    return a.boolean or a.op in ("floor", "ceil", "trunc", "rint", "floordiv", "search")
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a value holds any expression that is not a constant."""
+    if isinstance(value, Expr):
+        return value.op != "const"
+    if isinstance(value, TracedArray):
+        value = value._data
+    if isinstance(value, np.ndarray):
+        return value.dtype.hasobject and any(map(is_traced, value.flat))
+    if isinstance(value, (list, tuple)):
+        return any(map(is_traced, value))
+    return isinstance(value, Traced)
+
+
+def constants(exprs: Any) -> NDArray[np.float64] | None:
+    """The values as a new float array of the same shape, or None if any is not constant."""
+    if isinstance(exprs, TracedArray):
+        exprs = exprs._data
+    if type(exprs) is np.ndarray and exprs.dtype.kind in "biuf":
+        return exprs.astype(float)
+    exprs = expressions(exprs)
+    if any(item.op != "const" for item in exprs.flat):
+        return None
+    return np.array([item.value for item in exprs.flat], dtype=float).reshape(exprs.shape)
+
+
+def plain(value: Any) -> Any:
+    """Replace constant traced values, also inside lists and tuples, by plain ones."""
+    if isinstance(value, Traced):
+        return value._plain("this argument must be a constant", REWRITE)
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if isinstance(value, np.ndarray) and value.dtype.hasobject and is_symbolic(value):
+        return plain(traced_array(value))
+    return value
+
+
+def is_symbolic(value: Any) -> bool:
+    """Whether a value holds expressions, constant or not."""
+    if isinstance(value, TracedArray):
+        return value.symbolic
+    if isinstance(value, (list, tuple)):
+        return any(map(is_symbolic, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype.hasobject and any(map(is_symbolic, value.flat))
+    return isinstance(value, Traced)

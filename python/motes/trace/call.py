@@ -1,0 +1,90 @@
+"""Call a model function on traced values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from motes.errors import TraceError
+from motes.trace import randomness
+from motes.trace.array import TracedArray, is_traced
+from motes.trace.context import REWRITE, Place, Trace, current, explain, is_library, module_of
+from motes.trace.expr import Expr
+from motes.trace.lens import Lens
+
+
+def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
+    """Call a private twin of a user's function, in which plain numpy can be traced.
+
+    Args:
+        function: any callable.
+        args: its arguments. A traced array is copied, so the function may change it.
+        role: what the function is to the model, such as "transition", for messages.
+
+    Raises:
+        TraceError: the function does something that cannot be recorded.
+    """
+    trace, watch = Trace(role), randomness.Watch()
+    token = current.set(trace)
+    try:
+        try:
+            result = Lens(watch).see(function)(*map(_private, args))
+        except TraceError:
+            raise
+        except Exception as error:
+            if clearer := _diagnose(error, trace):
+                raise clearer from error
+            raise
+        finally:
+            drew = watch.restore()
+        if drew:
+            problem = (
+                f"this function or one it calls takes a random number that {randomness.PROBLEM}"
+            )
+            raise explain(problem, randomness.MEND, _definition(function))
+        return result
+    finally:
+        trace.refusal = None
+        current.reset(token)
+
+
+def _private(argument: Any) -> Any:
+    if not isinstance(argument, TracedArray):
+        return argument
+    copy = argument.copy()
+    if copy.symbolic and copy.ndim == 1 and all(map(_is_state, copy)):
+        copy.label = copy.label or "state"
+    return copy
+
+
+def _is_state(item: Expr) -> bool:
+    return item.op == "symbol" and item.value[0] == "x"
+
+
+def _definition(function: Any) -> Place | None:
+    while isinstance(function, partial):
+        function = function.func
+    code = getattr(function, "__code__", None) or getattr(function.__call__, "__code__", None)
+    return (code.co_filename, code.co_firstlineno) if code else None
+
+
+def _diagnose(error: Exception, trace: Trace) -> TraceError | None:
+    """The TraceError behind an exception, if it came of a library meeting a traced value."""
+    entries, entry = [], error.__traceback__
+    while entry is not None:
+        entries.append(entry)
+        entry = entry.tb_next
+    own = [i for i, entry in enumerate(entries) if not is_library(module_of(entry.tb_frame))]
+    if not own:
+        return None
+    last, inner = entries[own[-1]], entries[own[-1] + 1 :]
+    place = (last.tb_frame.f_code.co_filename, last.tb_lineno)
+    if inner and not module_of(inner[0].tb_frame).startswith("motes."):
+        frame = inner[0].tb_frame
+        if is_traced(list(frame.f_locals.values())):
+            name = f"{module_of(frame).partition('._')[0]}.{frame.f_code.co_name}"
+            return explain(f"{name} cannot be applied to traced values", REWRITE, place)
+    if trace.refusal and trace.refusal[:2] == (last.tb_frame, last.tb_lasti):
+        return explain(*trace.refusal[2:], place)
+    return None

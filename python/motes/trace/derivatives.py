@@ -1,0 +1,135 @@
+"""Exact derivatives, as expressions, by forward accumulation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from motes.errors import TraceError
+from motes.trace.array import Exprs, pack
+from motes.trace.expr import ONE, ZERO, Expr, Key, apply, typed
+from motes.trace.graph import roots, walk
+from motes.trace.operations import COMPARISONS, TABLE_ARITY
+from motes.trace.scalars import exp, log, product, select, total
+
+_STEPWISE = {*COMPARISONS, *TABLE_ARITY, "sign", "floor", "ceil", "trunc", "rint", "floordiv"}
+_ERF_SLOPE = 2 / math.sqrt(math.pi)
+
+
+def _or_one(a: Expr) -> Expr:
+    return select(a == 0, ONE, a)
+
+
+def _over_square(a: Expr, b: Expr, numerator: Expr) -> Any:
+    radius = apply("hypot", a, b)
+    return numerator / radius / radius
+
+
+# For each operand, the partial derivative from the result and the operands.
+_PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
+    "add": (lambda r, a, b: ONE, lambda r, a, b: ONE),
+    "sub": (lambda r, a, b: ONE, lambda r, a, b: -ONE),
+    "mul": (lambda r, a, b: b, lambda r, a, b: a),
+    "div": (lambda r, a, b: 1 / b, lambda r, a, b: -r / b),
+    "neg": (lambda r, a: -ONE,),
+    "abs": (lambda r, a: apply("sign", a),),
+    "copysign": (
+        lambda r, a, b: apply("sign", a) * apply("copysign", ONE, b),
+        lambda r, a, b: ZERO,
+    ),
+    "mod": (lambda r, a, b: ONE, lambda r, a, b: -(a // b)),
+    "fmod": (lambda r, a, b: ONE, lambda r, a, b: apply("rint", (r - a) / b)),
+    "wrap": (lambda r, a: ONE,),
+    "cbrt": (lambda r, a: 1 / (3 * r * r),),
+    # At the origin the slope is taken as 0, like that of abs.
+    "hypot": (lambda r, a, b: a / _or_one(r), lambda r, a, b: b / _or_one(r)),
+    "pow": (lambda r, a, b: b * a ** (_or_one(b) - 1), lambda r, a, b: r * log(_or_one(a))),
+    "exp": (lambda r, a: r,),
+    "expm1": (lambda r, a: exp(a),),
+    "log": (lambda r, a: 1 / a,),
+    "log1p": (lambda r, a: 1 / (1 + a),),
+    "sin": (lambda r, a: apply("cos", a),),
+    "cos": (lambda r, a: -apply("sin", a),),
+    "tan": (lambda r, a: 1 + r * r,),
+    "asin": (lambda r, a: 1 / ((1 - a) * (1 + a)) ** 0.5,),
+    "acos": (lambda r, a: -1 / ((1 - a) * (1 + a)) ** 0.5,),
+    "atan": (lambda r, a: 1 / (1 + a * a),),
+    "atan2": (lambda r, a, b: _over_square(a, b, b), lambda r, a, b: _over_square(a, b, -a)),
+    "sinh": (lambda r, a: apply("cosh", a),),
+    "cosh": (lambda r, a: apply("sinh", a),),
+    "tanh": (lambda r, a: (1 - r) * (1 + r),),
+    "asinh": (lambda r, a: 1 / apply("hypot", a, ONE),),
+    "acosh": (lambda r, a: 1 / ((a - 1) * (a + 1)) ** 0.5,),
+    "atanh": (lambda r, a: 1 / ((1 - a) * (1 + a)),),
+    "erf": (lambda r, a: _ERF_SLOPE * exp(-(a * a)),),
+    "erfc": (lambda r, a: -_ERF_SLOPE * exp(-(a * a)),),
+}
+
+Gradient = dict[Key, Expr]
+
+
+def jacobian(exprs: Any, keys: Iterable[Key]) -> Exprs:
+    """The derivative of each expression by each symbol: an object array (len(exprs), len(keys)).
+
+    An expression that does not depend on a symbol gets the constant 0. Steps and tables have
+    derivative 0, and a choice has that of the branch taken. Apply it twice for second derivatives.
+    """
+    outputs, unknowns = roots(exprs), list(keys)
+    wanted = set(unknowns)
+    gradients: dict[int, Gradient] = {}
+    for node in _smooth_nodes(outputs):
+        if node.op == "symbol":
+            gradient = {node.value: ONE} if node.value in wanted else {}
+        else:
+            inner = [gradients.get(id(arg), {}) for arg in node.args]
+            gradient = _chain(node, inner) if any(inner) and node.op not in _STEPWISE else {}
+        gradients[id(node)] = {key: d for key, d in gradient.items() if d.constant != 0}
+    entries = [gradients[id(node)].get(key, ZERO) for node in outputs for key in unknowns]
+    return pack(entries, (len(outputs), len(unknowns)))
+
+
+def _smooth_nodes(outputs: list[Expr]) -> list[Expr]:
+    """The nodes whose derivatives matter: not those that only feed a step or a condition."""
+    order = walk(outputs)
+    needed = set(map(id, outputs))
+    for node in reversed(order):
+        if id(node) in needed and node.op not in _STEPWISE:
+            needed.update(map(id, node.args[node.op == "select" :]))
+    return [node for node in order if id(node) in needed]
+
+
+def _chain(node: Expr, inner: list[Gradient]) -> Gradient:
+    args = [typed(arg, False) for arg in node.args]
+    if node.op in ("select", "min", "max"):
+        a, b = args[-2:]
+        first = args[0] if node.op == "select" else a <= b if node.op == "min" else a >= b
+        left, right = inner[-2:]
+        return {
+            key: select(first, left.get(key, ZERO), right.get(key, ZERO)) for key in left | right
+        }
+    if node.op == "sqrt":
+        # 0 / 0 is taken as 0, so that the drag v |v| has a derivative at rest.
+        twice, at_zero = 2 * node, node == 0
+        return {key: d / select(at_zero & (d == 0), ONE, twice) for key, d in inner[0].items()}
+    if node.op not in _PARTIALS:
+        what = "the log-gamma function" if node.op == "lgamma" else f"a random {node.op}"
+        raise TraceError(
+            f"no derivative is available for {what.replace('_', ' ')} whose argument depends on "
+            "the state or the noise\nMend: use a filter that needs no derivatives, such as "
+            "ParticleFilter"
+        )
+    terms: dict[Key, list[Expr]] = {}
+    for rule, gradient in zip(_PARTIALS[node.op], inner, strict=True):
+        if gradient:
+            slope = rule(typed(node, False), *args)
+            for key, d in gradient.items():
+                terms.setdefault(key, []).append(_scale(slope, d))
+    return {key: total(parts) for key, parts in terms.items()}
+
+
+def _scale(slope: Expr, d: Expr) -> Expr:
+    """slope * d, where a branch on which d is 0 stays 0 even if the slope is infinite there."""
+    if d.op == "select" and slope.op != "const" and any(a.constant == 0 for a in d.args[1:]):
+        return select(d.args[0], *(product((slope, a)) for a in d.args[1:]))
+    return product((slope, d))

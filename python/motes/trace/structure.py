@@ -1,0 +1,162 @@
+"""numpy functions that make arrays or move their entries about, without arithmetic."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from motes.trace.array import (
+    TracedArray,
+    adopt,
+    cast,
+    expressions,
+    is_symbolic,
+    plain,
+    traced_array,
+)
+from motes.trace.context import unsupported
+from motes.trace.protocols import Method
+
+
+def _array(
+    object: Any, dtype: Any = None, *, copy: bool | None = True, order: Any = None, ndmin: int = 0
+) -> TracedArray:
+    source = object if isinstance(object, TracedArray) else traced_array(object)
+    if dtype is not None and np.dtype(dtype) not in (source.dtype, np.dtype("O")):
+        source = TracedArray(cast(source, np.dtype(dtype)), np.dtype(dtype))
+    elif copy and source is object:
+        source = TracedArray(source._data.copy(), source.dtype)
+    if source.ndim < ndmin:
+        source = source.reshape((1,) * (ndmin - source.ndim) + source.shape)
+    return source
+
+
+def _as_array(a: Any, dtype: Any = None, order: Any = None, *, copy: bool | None = None) -> Any:
+    return _array(a, dtype, copy=copy)
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None) -> TracedArray:
+    return _array(np.broadcast_to(expressions(fill_value), plain(shape)), dtype)
+
+
+def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> TracedArray:
+    like = _as_array(a)
+    result = TracedArray(
+        np.zeros(like.shape if shape is None else shape, like.dtype if dtype is None else dtype)
+    )
+    result[...] = fill_value
+    return result
+
+
+def _filled_like(fill_value: float) -> Method:
+    return lambda a, dtype=None, *, shape=None: _full_like(a, fill_value, dtype, shape=shape)
+
+
+def _rewrap(result: Any, source: Any = None) -> Any:
+    if isinstance(result, (list, tuple)):
+        return type(result)(_rewrap(item, source) for item in result)
+    if not isinstance(result, np.ndarray):
+        return result
+    if isinstance(source, TracedArray) and np.may_share_memory(result, source._data):
+        return source.derive(result)
+    # numpy pads with plain zeros, which `expressions` converts.
+    return adopt(expressions(result))
+
+
+def _moving(function: Method, *positions: int) -> Method:
+    """Run numpy's own function on the expressions at the given argument positions."""
+
+    def rule(*args: Any, **kwargs: Any) -> Any:
+        moved = [expressions(a) if i in positions else plain(a) for i, a in enumerate(args)]
+        options = {
+            name: expressions(value) if name == "values" else plain(value)
+            for name, value in kwargs.items()
+        }
+        return _rewrap(function(*moved, **options), args[0])
+
+    return rule
+
+
+def _nested(blocks: Any) -> Any:
+    return [_nested(block) for block in blocks] if type(blocks) is list else expressions(blocks)
+
+
+def _joining(function: Method) -> Method:
+    def rule(arrays: Any, *args: Any, dtype: Any = None, **kwargs: Any) -> Any:
+        if kwargs.get("out") is not None:
+            raise unsupported(f"numpy.{function.__name__} with out=")
+        return _as_array(function([expressions(a) for a in arrays], *args, **kwargs), dtype)
+
+    return rule
+
+
+def _each_argument(function: Method) -> Method:
+    def rule(*arrays: Any, **kwargs: Any) -> Any:
+        return _rewrap(function(*map(expressions, arrays), **kwargs), arrays[0])
+
+    return rule
+
+
+def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values: Any = 0) -> Any:
+    if mode not in ("constant", "edge", "wrap", "reflect", "symmetric"):
+        raise unsupported(f"numpy.pad with mode {mode!r}")
+    options = {"constant_values": expressions(constant_values)} if mode == "constant" else {}
+    pad: Method = np.pad
+    return _rewrap(pad(expressions(array), plain(pad_width), mode, **options))
+
+
+def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise") -> Any:
+    source = _as_array(a) if is_symbolic(a) else TracedArray(np.asarray(a))
+    if axis is None:
+        source, axis = source.ravel(), 0
+    length = source.shape[axis]
+    if mode != "raise":
+        indices = _as_array(indices)
+        indices = indices % length if mode == "wrap" else indices.clip(0, length - 1)
+    return source[(*[slice(None)] * (axis % source.ndim), indices)]
+
+
+def _fill_diagonal(a: Any, val: Any) -> None:
+    diagonal = np.arange(min(a.shape))
+    a[(diagonal,) * a.ndim] = np.resize(expressions(val), len(diagonal))
+
+
+def _copy_to(dst: Any, src: Any, *, where: Any = True) -> None:
+    dst[...] = np.where(where, _as_array(src), dst)
+
+
+_MOVING = (
+    *(np.reshape, np.ravel, np.transpose, np.swapaxes, np.moveaxis, np.matrix_transpose),
+    *(np.squeeze, np.expand_dims, np.broadcast_to, np.resize, np.tile, np.repeat, np.delete),
+    *(np.roll, np.flip, np.fliplr, np.flipud, np.rot90, np.split, np.array_split, np.hsplit),
+    *(np.vsplit, np.diag, np.diagflat, np.diagonal, np.tril, np.triu, np.take_along_axis),
+)
+_JOINING = (np.stack, np.concatenate, np.hstack, np.vstack, np.dstack, np.column_stack)
+_EACH = (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arrays, np.meshgrid)
+
+FUNCTIONS: dict[Any, Method] = {
+    **{function: _moving(function, 0) for function in _MOVING},
+    **{function: _joining(function) for function in _JOINING},
+    **{function: _each_argument(function) for function in _EACH},
+    **dict.fromkeys((np.asarray, np.asanyarray, np.ascontiguousarray), _as_array),
+    **dict.fromkeys((np.zeros_like, np.empty_like), _filled_like(0)),
+    np.append: _moving(np.append, 0, 1),
+    np.insert: _moving(np.insert, 0, 2),
+    np.block: lambda arrays: _rewrap(np.block(_nested(arrays))),
+    np.array: _array,
+    np.copy: lambda a, order=None: _array(a),
+    np.real: _as_array,
+    np.ones_like: _filled_like(1),
+    np.full: _full,
+    np.full_like: _full_like,
+    np.pad: _pad,
+    np.take: _take,
+    np.fill_diagonal: _fill_diagonal,
+    np.copyto: _copy_to,
+    np.shape: lambda a: expressions(a).shape,
+    np.ndim: lambda a: expressions(a).ndim,
+    np.size: lambda a, axis=None: np.size(expressions(a), axis),
+    np.isscalar: lambda element: not isinstance(element, (TracedArray, list, tuple, np.ndarray)),
+    np.iterable: lambda y: expressions(y).ndim > 0,
+}
