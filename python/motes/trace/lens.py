@@ -38,7 +38,7 @@ _DEEPEST_DATA = 12
 
 class _ModuleView:
     def __init__(self, module: ModuleType, lens: Lens) -> None:
-        self.__see = lambda name: lens.see(getattr(module, name))
+        self.__see: Callable[[str], Any] = lambda name: lens.see(getattr(module, name))
 
     def __getattr__(self, name: str) -> Any:
         value = self.__dict__[name] = self.__see(name)
@@ -78,7 +78,7 @@ def _is_plain_class(cls: type) -> bool:
             for base in cls.__mro__
         )
         and bool(cls.__flags__ & _SUBCLASSABLE)
-        and cls.__new__ is object.__new__
+        and not any("__new__" in vars(base) for base in cls.__mro__[:-1])
     )
 
 

@@ -145,7 +145,7 @@ def _difference(a: Any, n: int = 1, axis: int = -1, prepend: Any = None, append:
     edge[axis] = 1
     parts = [expressions(part) for part in (prepend, values, append) if part is not None]
     parts = [part if part.ndim else np.broadcast_to(part, edge) for part in parts]
-    result = np.moveaxis(adopt(np.concatenate(parts, axis) if n else values), axis, 0)
+    result: Any = adopt(np.moveaxis(np.concatenate(parts, axis) if n else values, axis, 0))
     for _ in range(n):
         result = result[1:] != result[:-1] if result.dtype == bool else result[1:] - result[:-1]
     return np.moveaxis(result, 0, axis)
