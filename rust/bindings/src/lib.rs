@@ -1,7 +1,11 @@
 //! `motes._core`: conversions, errors and the GIL. The numerics are in `motes-core`.
 
 mod convert;
+mod particle;
 mod program;
+mod resample;
+mod simulate;
+mod views;
 
 use pyo3::prelude::*;
 
@@ -12,6 +16,12 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("MAX_THREADS", motes_core::parallel::MAX_THREADS)?;
     module.add_function(wrap_pyfunction!(default_threads, module)?)?;
     module.add_class::<program::Program>()?;
+    module.add_class::<particle::ParticleEngine>()?;
+    module.add("StepFailure", module.py().get_type::<particle::StepFailure>())?;
+    module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;
+    module.add("RESAMPLING", motes_core::resample::Scheme::NAMED.map(|(name, _)| name))?;
+    module.add_function(wrap_pyfunction!(resample::resample, module)?)?;
+    module.add_function(wrap_pyfunction!(simulate::simulate, module)?)?;
     Ok(())
 }
 

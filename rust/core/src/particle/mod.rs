@@ -1,0 +1,27 @@
+//! The particle engine.
+//!
+//! A cloud is a structure of arrays, cut into blocks. One sweep takes each block through the whole
+//! step while it is in the first-level cache: gather the ancestors, move, weigh, and sum the
+//! moments. A sweep reads the current cloud and writes a spare one, and the two change places only
+//! when all went well, so a failed step leaves the filter as it was.
+//!
+//! The engine knows no model. Whatever depends on one is a [`crate::tape::Program`].
+
+mod batch;
+mod cloud;
+mod engine;
+mod look_ahead;
+mod moments;
+mod series;
+mod setup;
+mod snapshot;
+mod states;
+mod sweep;
+
+pub use cloud::Cloud;
+pub use engine::{Engine, Failure, Report};
+pub use moments::Moments;
+pub use series::History;
+pub use setup::{Programs, Settings, SetupError};
+pub use snapshot::Snapshot;
+pub use states::States;

@@ -1,0 +1,85 @@
+//! The particles' states, in a buffer that can be lent to a reader for as long as it likes.
+
+use std::sync::Arc;
+
+use crate::columns::{Columns, ColumnsMut};
+use crate::memory::{Buffer, OutOfMemory};
+use crate::simd::padded;
+
+/// Cloning lends the buffer. A writer that finds it lent leaves it to the readers.
+#[derive(Clone, Debug)]
+pub struct States {
+    buffer: Arc<Buffer>,
+    n_states: usize,
+    stride: usize,
+    count: usize,
+}
+
+impl States {
+    pub fn with_capacity(n_states: usize, capacity: usize) -> Result<Self, OutOfMemory> {
+        let stride = padded(capacity);
+        let buffer = Arc::new(Buffer::zeros(stride.saturating_mul(n_states))?);
+        Ok(Self { buffer, n_states, stride, count: 0 })
+    }
+
+    pub fn n_states(&self) -> usize {
+        self.n_states
+    }
+
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// State `j` of particle `i` is at `j * stride + i`.
+    pub fn layout(&self) -> (&[f64], usize) {
+        (&self.buffer, self.stride)
+    }
+
+    /// Includes the padding, which holds copies of real particles.
+    #[inline]
+    pub fn columns(&self) -> Columns<'_> {
+        Columns::new(&self.buffer, self.stride, self.n_states, padded(self.count))
+    }
+
+    /// Room for `count` particles and their padding. What it holds is unspecified.
+    pub fn overwrite(&mut self, count: usize) -> Result<ColumnsMut<'_>, OutOfMemory> {
+        if Arc::get_mut(&mut self.buffer).is_none() {
+            self.buffer = Arc::new(Buffer::zeros(self.buffer.len())?);
+        }
+        self.count = count;
+        let buffer = Arc::get_mut(&mut self.buffer).expect("the buffer is not lent");
+        Ok(ColumnsMut::new(buffer, self.stride, self.n_states, padded(count)))
+    }
+}
+
+/// Overwrites the lanes from `len` on, so that they cannot drift off to infinity unseen.
+#[inline]
+pub(super) fn pad(block: &mut ColumnsMut, len: usize) {
+    if len < block.view().rows() {
+        for index in 0..block.view().count() {
+            let column = block.column_mut(index);
+            let first = column[0];
+            column[len..].fill(first);
+        }
+    }
+}
+
+#[inline]
+pub(super) fn gather(from: Columns, ancestors: &[u32], to: &mut ColumnsMut) {
+    for index in 0..from.count() {
+        let (source, target) = (from.column(index), to.column_mut(index));
+        for (target, &ancestor) in target.iter_mut().zip(ancestors) {
+            *target = source[ancestor as usize];
+        }
+    }
+    pad(to, ancestors.len());
+}
+
+/// Copies the first `len` rows.
+#[inline]
+pub(super) fn copy(from: Columns, len: usize, to: &mut ColumnsMut) {
+    for index in 0..from.count() {
+        to.column_mut(index)[..len].copy_from_slice(&from.column(index)[..len]);
+    }
+    pad(to, len);
+}

@@ -1,0 +1,260 @@
+//! One pass over the cloud, which takes each block through a whole step.
+
+use super::look_ahead::LookAhead;
+use super::moments::{self, BlockMoments};
+use super::states::{self, States};
+use crate::columns::{BLOCK, Columns, ColumnsMut};
+use crate::memory::{Buffer, OutOfMemory};
+use crate::parallel;
+use crate::random::Stream;
+use crate::simd::Level;
+use crate::tape::{Frame, Program, Registers};
+use crate::weights::{Tally, Weights};
+
+/// What random numbers are wanted for. Each purpose has its own streams in each turn.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Resampling,
+    LookAhead,
+    Jitter,
+    Move,
+    Likelihood,
+}
+
+/// Names the random streams of one move or one update.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Turn {
+    pub seed: u64,
+    pub number: u64,
+}
+
+impl Turn {
+    pub fn step(self, purpose: Purpose) -> u64 {
+        self.number << 4 | purpose as u64
+    }
+
+    #[inline]
+    pub fn stream(self, purpose: Purpose, block: usize) -> Stream {
+        Stream::new(self.seed, self.step(purpose), block as u64)
+    }
+
+    pub fn next(self) -> Self {
+        Self { number: self.number.wrapping_add(1), ..self }
+    }
+}
+
+/// One thread's working space.
+#[derive(Debug)]
+pub(super) struct Worker {
+    pub registers: Registers,
+    /// Two blocks of states.
+    pub staging: [Buffer; 2],
+    pub log_weights: Buffer,
+    pub scores: Buffer,
+}
+
+impl Worker {
+    pub fn new<'a>(
+        n_states: usize,
+        programs: impl IntoIterator<Item = &'a Program>,
+    ) -> Result<Self, OutOfMemory> {
+        Ok(Self {
+            registers: Registers::new(programs)?,
+            staging: [Buffer::zeros(n_states * BLOCK)?, Buffer::zeros(n_states * BLOCK)?],
+            log_weights: Buffer::zeros(BLOCK)?,
+            scores: Buffer::zeros(BLOCK)?,
+        })
+    }
+}
+
+/// Where the new particles come from, and so what they weigh before they are scored.
+#[derive(Clone, Copy)]
+pub(super) enum Parents<'a> {
+    /// Nowhere: they are drawn from the prior, with equal weights.
+    None,
+    /// Each particle is its own parent, and keeps its weight.
+    Kept,
+    /// Resampled, with equal weights unless a look-ahead tilted the choice.
+    Chosen { ancestors: &'a [u32], tilt: Option<&'a LookAhead> },
+}
+
+/// What makes the new states, or their log-likelihoods.
+#[derive(Clone, Copy)]
+pub(super) enum Source<'a, T> {
+    Nothing,
+    Tape(&'a Frame),
+    /// Computed by a batch model's callback.
+    Given(T),
+}
+
+pub(super) struct Sweep<'a> {
+    pub level: Level,
+    pub count: usize,
+    pub states: &'a States,
+    pub weights: &'a Weights,
+    pub parents: Parents<'a>,
+    pub jitter: Option<&'a Frame>,
+    /// A tape with one output more than there are states is a proposal, and that is its log-weight.
+    pub mover: Source<'a, Columns<'a>>,
+    pub scorer: Source<'a, &'a [f64]>,
+    pub move_turn: Turn,
+    pub score_turn: Turn,
+    /// Not with angles, whose moments need the whole cloud's direction first.
+    pub sums_moments: bool,
+}
+
+impl Sweep<'_> {
+    pub fn moves(&self) -> bool {
+        !matches!(self.mover, Source::Nothing)
+    }
+
+    fn proposes(&self) -> bool {
+        matches!(self.mover, Source::Tape(frame) if frame.program().n_outputs() > self.states.n_states())
+    }
+
+    pub fn scores(&self) -> bool {
+        !matches!(self.scorer, Source::Nothing)
+    }
+
+    pub fn reweighs(&self) -> bool {
+        self.scores() || !matches!(self.parents, Parents::Kept)
+    }
+
+    /// Writes `states` if the sweep `moves`, and `weights` if it `reweighs`.
+    pub fn run(
+        &self,
+        workers: &mut [Worker],
+        states: &mut States,
+        weights: &mut Weights,
+        moments: &mut BlockMoments,
+    ) -> Result<(), OutOfMemory> {
+        let lanes = crate::simd::padded(self.count);
+        let states =
+            if self.moves() { states.overwrite(self.count)? } else { ColumnsMut::none(lanes) };
+        let outputs = (states, (weights.blocks_mut(self.count), moments.slots(self.count)));
+        parallel::for_each(
+            workers,
+            outputs,
+            |worker, block, (mut moved, ((stored, tally), slot))| {
+                let len = BLOCK.min(self.count - block * BLOCK);
+                let states = if self.moves() {
+                    self.move_block(worker, block, len, &mut moved);
+                    moved.view()
+                } else {
+                    self.states.columns().block(block)
+                };
+                let (stored, total) = if self.reweighs() {
+                    tally[0] = self.weigh_block(worker, block, len, states, stored);
+                    (&*stored, tally[0].sum)
+                } else {
+                    (self.weights.block(block), self.weights.tally(block).sum)
+                };
+                if self.sums_moments {
+                    moments::sum_block(self.level, states, stored, total, slot);
+                }
+            },
+        );
+        Ok(())
+    }
+
+    /// A proposal's log-weights are left in the worker's `log_weights`.
+    fn move_block(&self, worker: &mut Worker, block: usize, len: usize, out: &mut ColumnsMut) {
+        let frame = match self.mover {
+            Source::Tape(frame) => frame,
+            Source::Given(states) => return states::copy(states.block(block), len, out),
+            Source::Nothing => return,
+        };
+        let (n, lanes) = (self.states.n_states(), out.view().rows());
+        let [first, second] = &mut worker.staging;
+        let mut gathered = ColumnsMut::new(first, BLOCK, n, lanes);
+        let mut jittered = ColumnsMut::new(second, BLOCK, n, lanes);
+        let mut parents = match self.parents {
+            Parents::None => Columns::none(lanes),
+            Parents::Kept => self.states.columns().block(block),
+            Parents::Chosen { ancestors, .. } => {
+                states::gather(
+                    self.states.columns(),
+                    &ancestors[block * BLOCK..][..len],
+                    &mut gathered,
+                );
+                gathered.view()
+            }
+        };
+        if let Some(jitter) = self.jitter {
+            let stream = &mut self.move_turn.stream(Purpose::Jitter, block);
+            jitter.run(self.level, &mut worker.registers, stream, parents, &mut jittered, &mut []);
+            parents = jittered.view();
+        }
+        let stream = &mut self.move_turn.stream(Purpose::Move, block);
+        frame.run(self.level, &mut worker.registers, stream, parents, out, &mut worker.log_weights);
+        states::pad(out, len);
+    }
+
+    fn weigh_block(
+        &self,
+        worker: &mut Worker,
+        block: usize,
+        len: usize,
+        states: Columns,
+        out: &mut [f64],
+    ) -> Tally {
+        let lanes = out.len();
+        let mut sum = LogWeights {
+            total: &mut worker.log_weights[..lanes],
+            term: &mut worker.scores[..lanes],
+            started: self.proposes(),
+        };
+        match self.parents {
+            Parents::Kept => sum.add(|term| self.weights.write_logarithms(self.level, block, term)),
+            Parents::Chosen { ancestors, tilt: Some(tilt) } => sum.add(|term| {
+                tilt.write_corrections(
+                    self.level,
+                    self.weights,
+                    &ancestors[block * BLOCK..][..len],
+                    term,
+                )
+            }),
+            _ => {}
+        }
+        match self.scorer {
+            Source::Nothing => {}
+            Source::Given(scores) => {
+                sum.add(|term| term[..len].copy_from_slice(&scores[block * BLOCK..][..len]))
+            }
+            Source::Tape(frame) => sum.add(|term| {
+                let stream = &mut self.score_turn.stream(Purpose::Likelihood, block);
+                frame.run(
+                    self.level,
+                    &mut worker.registers,
+                    stream,
+                    states,
+                    &mut ColumnsMut::none(lanes),
+                    term,
+                );
+            }),
+        }
+        if sum.started {
+            Tally::store(self.level, sum.total, len, out)
+        } else {
+            Tally::store_equal(len, out)
+        }
+    }
+}
+
+/// A sum of blocks whose first term is written in place.
+pub(super) struct LogWeights<'a> {
+    pub total: &'a mut [f64],
+    pub term: &'a mut [f64],
+    pub started: bool,
+}
+
+impl LogWeights<'_> {
+    #[inline]
+    pub fn add(&mut self, write: impl FnOnce(&mut [f64])) {
+        write(if self.started { self.term } else { self.total });
+        if self.started {
+            self.total.iter_mut().zip(&*self.term).for_each(|(total, term)| *total += term);
+        }
+        self.started = true;
+    }
+}
