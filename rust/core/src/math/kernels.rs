@@ -70,28 +70,30 @@ const ATAN: [f64; 12] = [
 
 type Served<const N: usize> = (Pack<N>, Pack<N>);
 
-/// `exp(x)` for `|x| <= 708`.
+/// `k + 1` in the low bits, where `x = k ln 2 + r`.
 #[inline(always)]
-pub fn exp_in_range<const N: usize>(x: Pack<N>) -> Pack<N> {
-    // With x = k ln 2 + r, exp(x) = 2^(k + 1) (1/2 + r / (r coth(r / 2) - r)). The divider works
-    // beside the multipliers, so this is faster than a polynomial of twice the degree.
-    let rounded = x.mul_add(LOG2_E, ROUNDER + 1.0);
-    let k = rounded - (ROUNDER + 1.0);
-    let r = k.neg_mul_add(LN_2_REST, k.neg_mul_add(LN_2, x));
-    let square = r * r;
-    let half = r / square.polynomial(&EXP).mul_add(square, r.taken_from(2.0)) + 0.5;
-    half.add_bits(rounded.shift_left::<52>())
+fn doublings<const N: usize>(x: Pack<N>) -> Pack<N> {
+    x.mul_add(LOG2_E, ROUNDER + 1.0)
 }
 
+/// The `r` of `x = k ln 2 + r`.
 #[inline(always)]
-pub fn exp<const N: usize>(x: Pack<N>) -> Served<N> {
-    let (value, unusual) = (exp_in_range(x), x.beyond(708.0));
-    if !unusual.any() {
-        return (value, x.filled(0.0));
-    }
-    // Densities underflow all the time, so that must not cost a scalar call.
-    let vanishes = x.below(-746.0);
-    (value.without(vanishes), unusual.without(vanishes))
+pub fn reduce_exp<const N: usize>(x: Pack<N>) -> Pack<N> {
+    let k = doublings(x) - (ROUNDER + 1.0);
+    k.neg_mul_add(LN_2_REST, k.neg_mul_add(LN_2, x))
+}
+
+/// `exp(x)` for `|x| <= 708`, given [`reduce_exp`] of `x`.
+///
+/// Callers make that a pass of its own: the processor overlaps two short chains of instructions
+/// better than one long one.
+#[inline(always)]
+pub fn exp_in_range<const N: usize>(x: Pack<N>, r: Pack<N>) -> Pack<N> {
+    // exp(r) / 2 = 1/2 + r / (r coth(r / 2) - r). The divider works beside the multipliers, so
+    // this is faster than a polynomial of twice the degree.
+    let square = r * r;
+    let half = r / square.polynomial(&EXP).mul_add(square, r.taken_from(2.0)) + 0.5;
+    half.add_bits(doublings(x).shift_left::<52>())
 }
 
 /// The bits of `2^k`, where `x / 2^k` is in `[sqrt(1/2), sqrt(2))`.
@@ -120,7 +122,7 @@ pub fn log<const N: usize>(x: Pack<N>) -> Served<N> {
 #[inline(always)]
 pub fn log1p<const N: usize>(x: Pack<N>) -> Served<N> {
     let power = nearest_power(x + 1.0);
-    let inverse = x.filled(1.0).add_bits(1.0).sub_bits(power);
+    let inverse = x.filled(f64::from_bits(2 * 1.0_f64.to_bits())).sub_bits(power);
     // This is (1 + x) / power - 1, without the rounding of 1 + x.
     let f = x.mul_add(inverse, inverse - 1.0);
     (log_of_parts(power, f) | (x & SIGN), (x + 1.0).outside(f64::MIN_POSITIVE, 1e300))

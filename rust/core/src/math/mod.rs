@@ -12,17 +12,17 @@
 //! | `sin`, `cos`, `atan`, `atan2` | 2 |
 //! | `tan` | 4 |
 
+mod exponential;
 #[cfg(target_arch = "x86_64")]
 mod kernels;
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod pack;
-mod weights;
 
 use std::f64::consts::{PI, TAU};
 
+pub use exponential::{WEIGHT_CUT, exp, unweigh, weigh};
 #[cfg(target_arch = "x86_64")]
 use pack::{Pack, set_bits};
-pub use weights::{WEIGHT_CUT, unweigh, weigh};
 
 use crate::simd::{LANES, Level};
 
@@ -76,7 +76,6 @@ macro_rules! functions {
 }
 
 functions! {
-    exp(x) 4 f64::exp;
     log(x) 4 f64::ln;
     log1p(x) 4 f64::ln_1p;
     sin(x) 4 f64::sin;

@@ -1,5 +1,6 @@
 //! Several AVX2 vectors worked in lockstep, so that one's latency hides behind the others.
 
+use std::arch::asm;
 use std::arch::x86_64::*;
 use std::ops::{Add, BitAnd, BitOr, BitXor, Div, Mul, Sub};
 
@@ -33,6 +34,18 @@ impl<const N: usize> Operand<N> for f64 {
     }
 }
 
+/// Returns its argument, and keeps the compiler from moving its computation past a later one.
+///
+/// Left alone, the compiler finishes one vector before it starts the next, to save registers. The
+/// processor then waits on one long chain, which costs up to 40%.
+#[target_feature(enable = "avx")]
+#[inline]
+fn in_order(vector: __m256d) -> __m256d {
+    // SAFETY: the assembly is a comment.
+    unsafe { asm!("/* {0} */", in(ymm_reg) vector, options(nomem, nostack, preserves_flags)) };
+    vector
+}
+
 /// Applies an expression of register-only intrinsics to each vector in turn.
 macro_rules! lockstep {
     ($pack:expr, |$a:ident $(, $operand:ident)*| $value:expr) => {{
@@ -41,7 +54,7 @@ macro_rules! lockstep {
             let $a = pack.vectors[index];
             $(let $operand = $operand.vector(pack.token, index);)*
             // SAFETY: the token proves AVX2 and FMA, and these intrinsics touch no memory.
-            pack.vectors[index] = unsafe { $value };
+            pack.vectors[index] = unsafe { in_order($value) };
         }
         pack
     }};

@@ -32,17 +32,18 @@ impl Generator {
     pub fn new(seed: u64, step: u64, block: u64) -> Self {
         const GOLDEN: u64 = 0x9e37_79b9_7f4a_7c15;
         let first = mix(seed.wrapping_add(GOLDEN));
-        let second = mix(first.wrapping_add(step));
-        let third = mix(second.wrapping_add(block));
+        let second = mix(step.wrapping_add(GOLDEN.wrapping_mul(2)));
+        let third = mix(block.wrapping_add(GOLDEN.wrapping_mul(3)));
+        let all = first.wrapping_add(second).wrapping_add(third);
         let words = |base: u64, start: usize| {
             std::array::from_fn(|lane| {
                 mix(base.wrapping_add(GOLDEN.wrapping_mul((start + lane) as u64)))
             })
         };
         Self {
-            a: words(third, 1),
-            b: words(third ^ first, 1 + WIDTH),
-            c: words(third ^ second, 1 + 2 * WIDTH),
+            a: words(all, 1),
+            b: words(all ^ first, 1 + WIDTH),
+            c: words(all ^ second, 1 + 2 * WIDTH),
             counter: std::array::from_fn(|lane| (lane as u64) << 62),
         }
     }
@@ -82,12 +83,12 @@ impl Generator {
             }
             Level::Portable => out,
         };
-        for chunk in rest.chunks_mut(WIDTH) {
-            for (lane, out) in chunk.iter_mut().enumerate() {
-                let word = self.advance(lane);
-                *out = if UNIFORM { open_unit(word) } else { f64::from_bits(word) };
-            }
+        let convert = |word| if UNIFORM { open_unit(word) } else { f64::from_bits(word) };
+        let (rounds, rest) = rest.as_chunks_mut::<WIDTH>();
+        for round in rounds {
+            *round = std::array::from_fn(|lane| convert(self.advance(lane)));
         }
+        rest.iter_mut().enumerate().for_each(|(lane, out)| *out = convert(self.advance(lane)));
     }
 
     #[cfg(target_arch = "x86_64")]
@@ -96,6 +97,7 @@ impl Generator {
         token: fearless_simd::Avx2,
         chunks: &mut [[f64; 4 * WIDTH]],
     ) {
+        // The order of bytes that rotates each of two words left by 24 bits.
         const ROTATE_24: [u64; 2] = [0x0403_0201_0007_0605, 0x0c0b_0a09_080f_0e0d];
         with_avx2!(token, {
             let rotation = Pack::from_bits(token, [0, 1, 0, 1].map(|half| ROTATE_24[half]));

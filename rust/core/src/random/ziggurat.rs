@@ -26,8 +26,9 @@ pub trait Law {
     /// A word becomes a number in `[POWER, 2 * POWER)`, from which `ORIGIN` is taken.
     const POWER: f64;
     const ORIGIN: f64;
-    fn density(x: f64) -> f64;
-    fn inverse_density(height: f64) -> f64;
+    /// Minus the logarithm of the density.
+    fn energy(x: f64) -> f64;
+    fn inverse_energy(energy: f64) -> f64;
     /// A draw from beyond `EDGE`.
     fn tail(generator: &mut Generator) -> f64;
     fn layers() -> &'static Layers;
@@ -41,12 +42,12 @@ impl Law for Normal {
     const POWER: f64 = 2.0;
     const ORIGIN: f64 = 3.0;
 
-    fn density(x: f64) -> f64 {
-        libm::exp(-0.5 * x * x)
+    fn energy(x: f64) -> f64 {
+        0.5 * x * x
     }
 
-    fn inverse_density(height: f64) -> f64 {
-        (-2.0 * libm::log(height)).sqrt()
+    fn inverse_energy(energy: f64) -> f64 {
+        (2.0 * energy).sqrt()
     }
 
     /// Marsaglia (1964).
@@ -73,12 +74,12 @@ impl Law for Exponential {
     const POWER: f64 = 1.0;
     const ORIGIN: f64 = ALMOST_ONE;
 
-    fn density(x: f64) -> f64 {
-        libm::exp(-x)
+    fn energy(x: f64) -> f64 {
+        x
     }
 
-    fn inverse_density(height: f64) -> f64 {
-        -libm::log(height)
+    fn inverse_energy(energy: f64) -> f64 {
+        energy
     }
 
     fn tail(generator: &mut Generator) -> f64 {
@@ -102,33 +103,59 @@ pub struct Layers {
 impl Layers {
     fn new<L: Law>() -> Self {
         let (mut widths, mut heights) = ([0.0; LAYERS + 1], [1.0; LAYERS + 1]);
-        (widths[1], heights[1]) = (L::EDGE, L::density(L::EDGE));
+        (widths[1], heights[1]) = (L::EDGE, libm::exp(-L::energy(L::EDGE)));
         (widths[0], heights[0]) = (L::AREA / heights[1], 0.0);
         for layer in 2..LAYERS {
             heights[layer] = heights[layer - 1] + L::AREA / widths[layer - 1];
-            widths[layer] = L::inverse_density(heights[layer]);
+            widths[layer] = L::inverse_energy(-libm::log(heights[layer]));
         }
         Self { widths, heights }
     }
 
-    /// The draw that begins with `word`.
+    /// The place that a word chooses, and whether it is under the next layer up.
     #[inline(always)]
-    fn draw<L: Law>(&self, mut word: u64, generator: &mut Generator) -> f64 {
+    fn place<L: Law>(&self, word: u64) -> (f64, bool) {
+        let layer = word as usize % LAYERS;
+        let x = (with_exponent(word, L::POWER) - L::ORIGIN) * self.widths[layer];
+        (x, x.abs() <= self.widths[layer + 1])
+    }
+
+    /// Whether the point at `x`, a fraction `depth` down from the top of a layer, is under the density.
+    #[inline(always)]
+    fn is_under<L: Law>(&self, layer: usize, x: f64, depth: f64) -> bool {
+        // Relative to the top, the point is at 1 - drop and the density at exp(-d), which lies
+        // between 1 - d and 1 - d + d^2 / 2. That nearly always decides it.
+        let drop = depth * (L::AREA / (self.widths[layer] * self.heights[layer + 1]));
+        let d = L::energy(x) - L::energy(self.widths[layer + 1]);
+        if (drop - (d - 0.25 * d * d)).abs() <= 0.25 * d * d {
+            return drop > -libm::expm1(-d);
+        }
+        drop > d
+    }
+
+    /// The draw that begins with a word whose place is not under the next layer up.
+    #[inline(always)]
+    fn settle<L: Law>(&self, mut word: u64, generator: &mut Generator) -> f64 {
         loop {
-            let layer = word as usize % LAYERS;
-            let x = (with_exponent(word, L::POWER) - L::ORIGIN) * self.widths[layer];
-            if x.abs() <= self.widths[layer + 1] {
-                return x;
-            }
+            let (layer, x) = (word as usize % LAYERS, self.place::<L>(word).0);
             if layer == 0 {
                 return L::tail(generator).copysign(x);
             }
-            let (bottom, top) = (self.heights[layer], self.heights[layer + 1]);
-            if bottom + (top - bottom) * generator.uniform() < L::density(x) {
-                return x;
-            }
+            let accepted = self.is_under::<L>(layer, x, generator.uniform());
+            // Half are accepted, so it is cheaper to start afresh in any case than to branch.
             word = generator.word();
+            let (fresh, inside) = self.place::<L>(word);
+            let chosen = std::hint::select_unpredictable(accepted, x.to_bits(), fresh.to_bits());
+            if inside || std::hint::black_box(accepted) {
+                return f64::from_bits(chosen);
+            }
         }
+    }
+
+    #[inline(always)]
+    fn draw<L: Law>(&self, word: u64, generator: &mut Generator) -> f64 {
+        let (x, inside) = self.place::<L>(word);
+        if inside { x } else { self.settle::<L>(word, generator) }
     }
 
     /// Turns words into draws, in place.
@@ -147,7 +174,7 @@ impl Layers {
                 let unsettled = inner - x.abs();
                 if unsettled.any() {
                     unsettled.select(words, x).store(chunk);
-                    self.settle::<L>(unsettled.bitmask(), chunk, generator);
+                    self.settle_lanes::<L>(unsettled.bitmask(), chunk, generator);
                 } else {
                     x.store(chunk);
                 }
@@ -158,9 +185,9 @@ impl Layers {
     #[cfg(target_arch = "x86_64")]
     #[cold]
     #[inline(never)]
-    fn settle<L: Law>(&self, lanes: u32, chunk: &mut [f64; 16], generator: &mut Generator) {
+    fn settle_lanes<L: Law>(&self, lanes: u32, chunk: &mut [f64; 16], generator: &mut Generator) {
         set_bits(lanes)
-            .for_each(|lane| chunk[lane] = self.draw::<L>(chunk[lane].to_bits(), generator));
+            .for_each(|lane| chunk[lane] = self.settle::<L>(chunk[lane].to_bits(), generator));
     }
 }
 
@@ -178,5 +205,37 @@ pub fn fill<L: Law>(generator: &mut Generator, level: Level, out: &mut [f64]) {
     };
     for out in rest {
         *out = layers.draw::<L>(out.to_bits(), generator);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn check_layers<L: Law>(tail_area: f64) {
+        let layers = L::layers();
+        let Layers { widths, heights } = layers;
+        let density = |x| (-L::energy(x)).exp();
+        assert!(((L::EDGE * density(L::EDGE) + tail_area) / L::AREA - 1.0).abs() < 1e-13);
+        let mut generator = Generator::new(1, 2, 3);
+        for layer in 1..LAYERS {
+            let (top, thickness) = (heights[layer + 1], heights[layer + 1] - heights[layer]);
+            assert!((widths[layer] * thickness / L::AREA - 1.0).abs() < 1e-10, "layer {layer}");
+            for _ in 0..1000 {
+                let x = widths[layer] + (widths[layer + 1] - widths[layer]) * generator.uniform();
+                let depth = generator.uniform();
+                assert_eq!(
+                    layers.is_under::<L>(layer, x, depth),
+                    top - depth * thickness < density(x)
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn layers_have_equal_areas_and_the_squeeze_is_exact() {
+        let scale = std::f64::consts::FRAC_PI_2.sqrt();
+        check_layers::<Normal>(scale * libm::erfc(Normal::EDGE / std::f64::consts::SQRT_2));
+        check_layers::<Exponential>((-Exponential::EDGE).exp());
     }
 }

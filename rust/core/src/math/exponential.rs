@@ -1,13 +1,41 @@
-//! Particle weights, stored so that one too small for an `f64` is not lost.
+//! The exponential function, and its use for particle weights.
 //!
-//! A positive number is a weight; a negative one is the logarithm of a tiny weight.
+//! A weight too small for an `f64` is not lost: a positive number is a weight, and a negative one
+//! is the logarithm of a tiny weight.
 
 #[cfg(target_arch = "x86_64")]
-use super::{kernels, pack::Pack, with_avx2};
+use super::{kernels, pack::Pack, pack::set_bits, with_avx2};
 use crate::simd::{LANES, Level};
 
 /// Below this log-weight, [`weigh`] keeps the logarithm, as the weight would soon underflow.
 pub const WEIGHT_CUT: f64 = -700.0;
+
+pub fn exp(level: Level, x: &[f64], out: &mut [f64]) {
+    debug_assert!(out.len().is_multiple_of(LANES));
+    match level {
+        #[cfg(target_arch = "x86_64")]
+        Level::Avx2(token) => with_avx2!(token, {
+            let (inputs, outs) = (x.as_chunks::<LANES>().0, out.as_chunks_mut::<LANES>().0);
+            for (input, out) in inputs.iter().zip(&mut *outs) {
+                kernels::reduce_exp(Pack::<4>::load(token, input)).store(out);
+            }
+            for (input, out) in inputs.iter().zip(outs) {
+                let x = Pack::<4>::load(token, input);
+                let value = kernels::exp_in_range(x, Pack::load(token, out));
+                value.store(out);
+                let unusual = x.beyond(708.0);
+                if unusual.any() {
+                    // Densities underflow all the time, so that must not cost a scalar call.
+                    let vanishes = x.below(-746.0);
+                    value.without(vanishes).store(out);
+                    let rest = set_bits(unusual.without(vanishes).bitmask());
+                    rest.for_each(|lane| out[lane] = input[lane].exp());
+                }
+            }
+        }),
+        Level::Portable => out.iter_mut().zip(x).for_each(|(out, x)| *out = x.exp()),
+    }
+}
 
 /// Turns log-weights into weights; [`unweigh`] is the inverse.
 ///
@@ -18,14 +46,17 @@ pub fn weigh(level: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> 
     match level {
         #[cfg(target_arch = "x86_64")]
         Level::Avx2(token) => with_avx2!(token, {
+            let inputs = log_weights.as_chunks::<LANES>().0;
+            let outs = out.as_chunks_mut::<LANES>().0;
+            for (input, out) in inputs.iter().zip(&mut *outs) {
+                kernels::reduce_exp(Pack::<4>::load(token, input) - shift).store(out);
+            }
             let mut sums = Pack::<1>::splat(token, 0.0);
             let mut squares = sums;
-            let outs = out.as_chunks_mut::<LANES>().0;
-            for (log_weights, out) in log_weights.as_chunks::<LANES>().0.iter().zip(outs) {
-                let d = Pack::<4>::load(token, log_weights) - shift;
-                let mut weights = kernels::exp_in_range(d);
+            for (input, out) in inputs.iter().zip(outs) {
+                let d = Pack::<4>::load(token, input) - shift;
                 let tiny = d.below(WEIGHT_CUT);
-                weights = weights.without(tiny);
+                let weights = kernels::exp_in_range(d, Pack::load(token, out)).without(tiny);
                 (weights | (d & tiny)).store(out);
                 for index in 0..4 {
                     let part = weights.part(index);
