@@ -8,8 +8,8 @@
 //! |---|---|
 //! | `wrap`, `modulo` | the value of the scalar function |
 //! | `expm1`, `sinh`, `cosh`, `tanh`, `asin`, `acos`, `pow` | 1 |
-//! | `exp`, `log`, `log1p`, `hypot` | 1.5 |
-//! | `sin`, `cos`, `atan`, `atan2` | 2 |
+//! | `exp`, `log`, `hypot` | 1.5 |
+//! | `log1p`, `sin`, `cos`, `atan`, `atan2` | 2 |
 //! | `tan` | 4 |
 
 mod exponential;

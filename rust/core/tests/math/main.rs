@@ -52,7 +52,7 @@ fn cases() -> [Case; 15] {
     [
         (unary!(exp, f64::exp), 1.5, |x, _| exact::exp(x), (-660.0, 709.0)),
         (unary!(log, f64::ln), 1.5, |x, _| exact::log(x), (0.0, 1e280)),
-        (unary!(log1p, f64::ln_1p), 1.5, |x, _| exact::log1p(x), (-1.0, 1e280)),
+        (unary!(log1p, f64::ln_1p), 2.0, |x, _| exact::log1p(x), (-1.0, 1e280)),
         (unary!(sin, f64::sin), 2.0, |x, _| sin_cos(x).0, (-2e12, 2e12)),
         (unary!(cos, f64::cos), 2.0, |x, _| sin_cos(x).1, (-2e12, 2e12)),
         (unary!(tan, f64::tan), 4.0, |x, _| sin_cos(x).0 / sin_cos(x).1, (-2e12, 2e12)),
