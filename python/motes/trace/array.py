@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from numpy.typing import NDArray
 
-from motes.trace.context import REWRITE, refuse, suspect, unsupported
+from motes.trace.context import REWRITE, module_of, owner, refuse, suspect, unsupported
 from motes.trace.expr import Expr, apply, as_expr, const, typed
 from motes.trace.protocols import INDEX, NUMBER, Method, Traced
 from motes.trace.scalars import truth
@@ -78,7 +79,8 @@ class TracedArray(Traced):
         return len(self._data)
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self.derive, self._data)
+        # By index, as a write during the loop may move the data.
+        return (self.derive(self._data[i]) for i in range(len(self)))
 
     def __contains__(self, value: Any) -> bool:
         return bool((self == value).any())
@@ -103,7 +105,11 @@ class TracedArray(Traced):
                 f"{INDEX[1]}; or else {REWRITE}",
             )
             return np.array(self._data, copy=copy)
-        return np.array(self._plain(*NUMBER), dtype=dtype, copy=copy)
+        values = self._plain(*NUMBER)
+        if copy is None and not values.flags.writeable:
+            # Parts of scipy refuse a read-only buffer, although they only read it.
+            copy = module_of(sys._getframe(1)).startswith("scipy") or None
+        return np.array(values, dtype=dtype, copy=copy)
 
     def __getattr__(self, name: str) -> Any:
         """The remaining attributes of an ndarray, which serve constant data only."""
@@ -164,16 +170,21 @@ class TracedArray(Traced):
         if self.symbolic:
             return TracedArray(data, self.dtype)
         part = TracedArray(data)
-        if self._data.flags.writeable and _owner(data) is _owner(self._data):
+        if self._views[0]._data.flags.writeable and owner(data) is owner(self._data):
             part._views = self._views
             self._views.append(part)
         return part
 
+    def locked(self) -> TracedArray:
+        """Make this array read-only, and return it."""
+        self._data.flags.writeable = False
+        return self
+
     def require_writable(self) -> None:
         if not self._data.flags.writeable:
             raise refuse(
-                "this array is read-only: the function runs once, so it cannot change an array "
-                "from outside it, nor its inputs",
+                "this array is read-only: it comes from outside the function, from step.u or "
+                "from indexing with a traced value",
                 "work on a copy, as in F = F0.copy(); what must last belongs in the state",
             )
 
@@ -181,14 +192,14 @@ class TracedArray(Traced):
         """Move this array and its views to expressions, laid out as the numbers were."""
         if self.symbolic:
             return
-        owner = _owner(self._data)
-        cells = expressions(owner.ravel(order="K"))
+        whole = owner(self._data)
+        cells = expressions(whole.ravel(order="K"))
         for view in self._views:
             data = view._data
-            if data.dtype != owner.dtype:
+            if data.dtype != whole.dtype:
                 raise unsupported("a view that reinterprets memory")
-            start = (data.ctypes.data - owner.ctypes.data) // owner.itemsize
-            strides = [stride // owner.itemsize * cells.itemsize for stride in data.strides]
+            start = (data.ctypes.data - whole.ctypes.data) // whole.itemsize
+            strides = [stride // whole.itemsize * cells.itemsize for stride in data.strides]
             view._data = as_strided(
                 cells[start:], data.shape, strides, writeable=data.flags.writeable
             )
@@ -212,17 +223,9 @@ class _Flat:
         self._array[...] = cells.reshape(self._array.shape)
 
 
-def _owner(data: NDArray[Any]) -> NDArray[Any]:
-    while isinstance(data.base, np.ndarray):
-        data = data.base
-    return data
-
-
 def frozen(data: NDArray[Any]) -> TracedArray:
     """A read-only traced view of numbers."""
-    view = data.view(np.ndarray)
-    view.flags.writeable = False
-    return TracedArray(view)
+    return TracedArray(data.view(np.ndarray)).locked()
 
 
 def pack(items: Iterable[Any], shape: tuple[int, ...]) -> Exprs:
@@ -263,6 +266,11 @@ def expressions(value: Any) -> Exprs:
         if all(type(item) is Expr for item in array.flat):
             return array
         return _stack([expressions(item) for item in array.flat], array.shape)
+    if array.dtype.kind == "c":
+        raise refuse(
+            "complex numbers cannot be traced",
+            "keep the real and imaginary parts apart; to wrap an angle, use motes.wrap_angle",
+        )
     found = f"an array of {array.dtype}" if array.ndim else type(value).__name__
     raise TypeError(f"expected real numbers, got {found}")
 

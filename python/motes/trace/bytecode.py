@@ -8,18 +8,23 @@ from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
 
-from motes.trace import randomness
+from motes.trace import memory, randomness
 
-STATE_MEND = (
-    "keep what must last between steps in the state x, and use step.k or step.t for the time"
-)
+_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
 
 
 @dataclass(frozen=True)
 class Scan:
-    """The global names that code reads, and its first fault: problem, mend and line."""
+    """What code does with the global and enclosing variables.
 
-    names: frozenset[str]
+    Attributes:
+        reads: for each that it names, the number of places where its value may be used.
+        mentions: every global and attribute name in it.
+        fault: a problem, its mend and its line, if the code cannot be traced.
+    """
+
+    reads: dict[str, int]
+    mentions: frozenset[str]
     fault: tuple[str, str, int] | None
 
 
@@ -34,41 +39,40 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
 @lru_cache(maxsize=512)
 def scan(code: CodeType) -> Scan:
     """Look through a function and those defined inside it."""
-    names: set[str] = set()
     stored: set[str] = set()
-    reads: list[tuple[str, int]] = []
+    lines: dict[str, list[int]] = {}
     fault = None
     for part in _nested(code):
-        instructions = list(dis.get_instructions(part))
+        instructions = [i for i in dis.get_instructions(part) if i.opname != "EXTENDED_ARG"]
         for position, instruction in enumerate(instructions):
             kind, name = instruction.opname, instruction.argval
             line = (instruction.positions and instruction.positions.lineno) or part.co_firstlineno
-            if kind in ("LOAD_ATTR", "LOAD_METHOD") and name == "rvs":
+            if kind in _ATTRIBUTE and name == "rvs":
                 fault = (f"a random number from .rvs {randomness.PROBLEM}", randomness.MEND, line)
-            elif kind in ("LOAD_GLOBAL", "LOAD_NAME"):
-                names.add(name)
-            if not (kind.endswith("_GLOBAL") or ("_DEREF" in kind and name in code.co_freevars)):
+            is_global = kind.endswith("_GLOBAL") or kind == "LOAD_NAME"
+            if not (is_global or ("DEREF" in kind and name in code.co_freevars)):
                 continue
+            uses = lines.setdefault(name, [])
             if kind.startswith("STORE"):
                 stored.add(name)
-            elif not _only_counts(instructions[position : position + 4]):
-                reads.append((name, line))
-    for name, line in reads:
-        if name in stored and fault is None:
-            fault = (carried_state(name), STATE_MEND, line)
-    return Scan(frozenset(names), fault)
+            elif not _only_records(instructions[position : position + 4]):
+                uses.append(line)
+    for name in sorted(stored):
+        if lines[name] and fault is None:
+            fault = (memory.problem(name), memory.MEND, lines[name][0])
+    mentions = frozenset(name for part in _nested(code) for name in part.co_names)
+    return Scan({name: len(uses) for name, uses in lines.items()}, mentions, fault)
 
 
-def _only_counts(instructions: list[dis.Instruction]) -> bool:
-    """Whether these four instructions are `calls += 1`, which cannot affect the result."""
-    first, last = instructions[0], instructions[-1]
-    return (
-        len(instructions) == 4
-        and instructions[2].opname == "BINARY_OP"
-        and last.opname == first.opname.replace("LOAD", "STORE")
-        and last.argval == first.argval
+def _only_records(instructions: list[dis.Instruction]) -> bool:
+    """Whether these begin `log.append(...)` or `calls += 1`, which cannot affect the result."""
+    if len(instructions) < 4:
+        return False
+    load, second, third, store = instructions
+    if second.opname in _ATTRIBUTE:
+        return bool(second.argval == "append")
+    stores_back = (store.opname, store.argval) == (
+        load.opname.replace("LOAD", "STORE"),
+        load.argval,
     )
-
-
-def carried_state(name: str) -> str:
-    return f"{name} is changed for the next call, but the function is called only once"
+    return third.opname == "BINARY_OP" and stores_back

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from motes.errors import TraceError
-from motes.trace import randomness
+from motes.trace import memory, randomness
 from motes.trace.array import TracedArray, is_traced
 from motes.trace.context import REWRITE, Place, Trace, current, explain, is_library, module_of
 from motes.trace.expr import Expr
@@ -25,27 +25,30 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
     Raises:
         TraceError: the function does something that cannot be recorded.
     """
-    trace, watch = Trace(role), randomness.Watch()
+    trace = Trace(role)
+    lens = Lens(trace)
     token = current.set(trace)
     try:
         try:
-            result = Lens(watch).see(function)(*map(_private, args))
-        except TraceError:
-            raise
+            result = lens.see_callable(function)(*map(_private, args))
         except Exception as error:
             if clearer := _diagnose(error, trace):
                 raise clearer from error
             raise
         finally:
-            drew = watch.restore()
-        if drew:
+            drew = lens.generators.restore()
+        if trace.fatal:
+            raise trace.fatal
+        if drew or lens.may_have_drawn():
             problem = (
                 f"this function or one it calls takes a random number that {randomness.PROBLEM}"
             )
             raise explain(problem, randomness.MEND, _definition(function))
+        if name := lens.memory.changed():
+            raise explain(memory.problem(name), memory.MEND, _definition(function))
         return result
     finally:
-        trace.refusal = None
+        trace.refusal = trace.fatal = None
         current.reset(token)
 
 
@@ -80,11 +83,15 @@ def _diagnose(error: Exception, trace: Trace) -> TraceError | None:
         return None
     last, inner = entries[own[-1]], entries[own[-1] + 1 :]
     place = (last.tb_frame.f_code.co_filename, last.tb_lineno)
-    if inner and not module_of(inner[0].tb_frame).startswith("motes."):
+    # An error that the tracer raises under numpy already says what is wrong.
+    known = ("motes.", "numpy") if isinstance(error, TraceError) else "motes."
+    if inner and error is not trace.fatal and not module_of(inner[0].tb_frame).startswith(known):
         frame = inner[0].tb_frame
         if is_traced(list(frame.f_locals.values())):
             name = f"{module_of(frame).partition('._')[0]}.{frame.f_code.co_name}"
             return explain(f"{name} cannot be applied to traced values", REWRITE, place)
+    if isinstance(error, TraceError):
+        return None
     if trace.refusal and trace.refusal[:2] == (last.tb_frame, last.tb_lasti):
         return explain(*trace.refusal[2:], place)
     return None

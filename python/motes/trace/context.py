@@ -11,6 +11,8 @@ from functools import cache
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 from motes.errors import TraceError
 
 _LIBRARIES = frozenset(
@@ -28,6 +30,10 @@ class Trace:
 
     role: str
     tables: dict[Any, Any] = field(default_factory=dict)
+    # The ids of arrays whose memory the function cannot write to.
+    unchanging: set[int] = field(default_factory=set)
+    # An error that stands even if a library catches it and carries on with a default.
+    fatal: TraceError | None = None
     # numpy swallows some errors and raises its own, so the last one is kept with the frame and
     # the instruction that caused it.
     refusal: tuple[FrameType, int, str, str] | None = None
@@ -47,6 +53,15 @@ def is_library(module: str) -> bool:
         file = getattr(sys.modules.get(root), "__file__", None)
         return file is None or not file.endswith(".py") or file.startswith(_STANDARD_LIBRARY)
     return root in _LIBRARIES
+
+
+def owner(array: np.ndarray[Any, Any]) -> np.ndarray[Any, Any]:
+    """The array whose memory `array` is a view of."""
+    base = array.base
+    while base is not None:
+        array = base if isinstance(base, np.ndarray) else array
+        base = getattr(base, "base", None)
+    return array
 
 
 def module_of(frame: FrameType) -> str:

@@ -26,6 +26,11 @@ def _over_square(a: Expr, b: Expr, numerator: Expr) -> Any:
     return numerator / radius / radius
 
 
+def _power_slope(result: Expr, a: Expr, b: Expr) -> Any:
+    lowered = b - 1 if b.op == "const" else select((a == 0) & (b == 0), ZERO, b - 1)
+    return b * a**lowered
+
+
 # For each operand, the partial derivative from the result and the operands.
 _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "add": (lambda r, a, b: ONE, lambda r, a, b: ONE),
@@ -44,7 +49,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "cbrt": (lambda r, a: 1 / (3 * r * r),),
     # At the origin the slope is taken as 0, like that of abs.
     "hypot": (lambda r, a, b: a / _or_one(r), lambda r, a, b: b / _or_one(r)),
-    "pow": (lambda r, a, b: b * a ** (_or_one(b) - 1), lambda r, a, b: r * log(_or_one(a))),
+    "pow": (_power_slope, lambda r, a, b: r * log(_or_one(a))),
     "exp": (lambda r, a: r,),
     "expm1": (lambda r, a: exp(a),),
     "log": (lambda r, a: 1 / a,),
@@ -84,7 +89,7 @@ def jacobian(exprs: Any, keys: Iterable[Key]) -> Exprs:
         else:
             inner = [gradients.get(id(arg), {}) for arg in node.args]
             gradient = _chain(node, inner) if any(inner) and node.op not in _STEPWISE else {}
-        gradients[id(node)] = {key: d for key, d in gradient.items() if d.constant != 0}
+        gradients[id(node)] = {k: d for k, d in gradient.items() if d.op != "const" or d.value}
     entries = [gradients[id(node)].get(key, ZERO) for node in outputs for key in unknowns]
     return pack(entries, (len(outputs), len(unknowns)))
 
@@ -119,13 +124,14 @@ def _chain(node: Expr, inner: list[Gradient]) -> Gradient:
             "the state or the noise\nMend: use a filter that needs no derivatives, such as "
             "ParticleFilter"
         )
-    terms: dict[Key, list[Expr]] = {}
+    result: Gradient = {}
     for rule, gradient in zip(_PARTIALS[node.op], inner, strict=True):
         if gradient:
             slope = rule(typed(node, False), *args)
-            for key, d in gradient.items():
-                terms.setdefault(key, []).append(_scale(slope, d))
-    return {key: total(parts) for key, parts in terms.items()}
+            terms = gradient if slope is ONE else {k: _scale(slope, d) for k, d in gradient.items()}
+            sums = {key: total((result[key], terms[key])) for key in result.keys() & terms.keys()}
+            result |= terms | sums
+    return result
 
 
 def _scale(slope: Expr, d: Expr) -> Expr:

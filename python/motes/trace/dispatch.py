@@ -59,6 +59,8 @@ def _wrap_plain(result: Any, arguments: Sequence[Any]) -> Any:
             elif isinstance(argument, np.ndarray) and np.may_share_memory(result, argument):
                 return frozen(result)
         return TracedArray(result)
+    if type(result) is np.ndarray and is_symbolic(result):
+        return adopt(expressions(result))
     if isinstance(result, (tuple, list)) and any(type(item) is np.ndarray for item in result):
         return getattr(result, "_make", type(result))([_wrap_plain(r, arguments) for r in result])
     return result

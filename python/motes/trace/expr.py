@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from motes.trace.context import current, is_library, module_of, refuse
+from motes.trace.context import current, is_library, module_of, owner, refuse
 from motes.trace.operations import (
     ARITY,
     COMPARISONS,
@@ -102,11 +102,13 @@ class Expr(Traced):
 
     def __hash__(self) -> int:
         # Otherwise `step.k in {3, 5}` would be False for every row.
-        if current.get() and not is_library(module_of(sys._getframe(1))):
-            raise refuse(
+        trace, caller = current.get(), module_of(sys._getframe(1))
+        if trace and not (caller.startswith("motes.") and is_library(caller)):
+            trace.fatal = refuse(
                 "a traced value cannot be looked up in a dict, a set or a cache",
                 "index an array with it, or use np.isin(value, [...]) with np.where",
             )
+            raise trace.fatal
         return id(self) >> 4
 
     def copy(self) -> Expr:
@@ -116,6 +118,12 @@ class Expr(Traced):
 
     def __deepcopy__(self, memo: Any) -> Expr:
         return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A flat record, as pickle would recurse through the operands.
+        from motes.trace.record import to_record, unpickle
+
+        return unpickle, (to_record([self]), self.boolean)
 
     def __format__(self, spec: str) -> str:
         return format(self.value, spec) if self.op == "const" else repr(self)
@@ -235,8 +243,8 @@ def snapshot(source: np.ndarray[Any, Any], flat: bool = False) -> Floats:
     key = (source.ctypes.data, source.shape, source.strides, source.dtype, flat)
     table: Floats
     if key in tables:
-        earlier, table = tables[key]
-        frozen = not (source.flags.writeable or earlier.flags.writeable)
+        table = tables[key][1]
+        frozen = trace and id(owner(source)) in trace.unchanging
         if frozen or np.array_equal(source, table.reshape(source.shape), equal_nan=True):
             return table
     table = np.array(source, dtype=float, order="C").reshape(-1 if flat else source.shape)

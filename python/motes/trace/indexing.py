@@ -153,7 +153,12 @@ def _targets(data: NDArray[Any], key: Any) -> tuple[tuple[int, ...], list[tuple[
 def _gather(array: TracedArray, key: Any) -> Any:
     shape, targets = _targets(array._data, key)
     results = [typed(_pick(cells, index), array.dtype == bool) for cells, index in targets]
-    return TracedArray(pack(results, shape), array.dtype) if shape else results[0]
+    if not shape:
+        return results[0]
+    result = TracedArray(pack(results, shape), array.dtype)
+    # numpy gives a view for scalar indices, and a write to this copy would miss the original.
+    parts = key if isinstance(key, tuple) else (key,)
+    return result if any(map(np.ndim, parts)) else result.locked()
 
 
 def _pick(cells: NDArray[Any], index: Expr) -> Expr:

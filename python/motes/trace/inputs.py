@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from motes.trace.array import TracedArray, is_traced, plain, traced_array
+from motes.trace.array import TracedArray, is_traced, pack, plain, traced_array
 from motes.trace.context import refuse
 from motes.trace.expr import symbol
 from motes.trace.protocols import Traced
@@ -47,7 +47,10 @@ class UnsizedInputs(Traced):
             self._whole()
         self.count = max(self.count, int(positions.max(initial=0)) + bool(positions.size))
         inputs = [symbol("u", position) for position in positions.flat]
-        return traced_array(inputs).reshape(positions.shape) if positions.ndim else inputs[0]
+        if positions.ndim == 0:
+            return inputs[0]
+        part = TracedArray(pack(inputs, positions.shape), np.dtype(float))
+        return part.locked() if isinstance(key, range) else part
 
 
 def input_vector(n: int | None) -> TracedArray | UnsizedInputs:
@@ -55,6 +58,5 @@ def input_vector(n: int | None) -> TracedArray | UnsizedInputs:
     if n is None:
         return UnsizedInputs()
     inputs = traced_array([symbol("u", i) for i in range(n)])
-    inputs._data.flags.writeable = False
     inputs.label = "input"
-    return inputs
+    return inputs.locked()

@@ -8,10 +8,12 @@ function or object of the user's is its twin. Nothing that others can see is cha
 from __future__ import annotations
 
 import builtins
+import inspect
+import io
 from abc import ABC, ABCMeta
-from collections import OrderedDict
-from collections.abc import Callable
-from functools import partial
+from collections import OrderedDict, deque
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from types import (
     CellType,
     FunctionType,
@@ -25,15 +27,20 @@ from typing import Any, Generic, NoReturn
 
 import numpy as np
 
-from motes.trace.array import frozen
-from motes.trace.bytecode import STATE_MEND, carried_state, scan
-from motes.trace.context import explain, is_library, refuse
+from motes.trace import memory
+from motes.trace.array import frozen, is_symbolic
+from motes.trace.bytecode import scan
+from motes.trace.context import Trace, explain, is_library, owner, refuse
 from motes.trace.numpy_view import view_of
 from motes.trace.randomness import Watch, guard_for, is_generator
 
 _ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
+_CACHED = type(cache(len))
 _LARGEST_CONTAINER = 2000
 _DEEPEST_DATA = 12
+_LIFE_CYCLE = {"__init_subclass__", "__new__", "__del__"}
+# Py_TPFLAGS_BASETYPE.
+_SUBCLASSABLE = 1 << 10
 
 
 class _ModuleView:
@@ -46,7 +53,7 @@ class _ModuleView:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self.__dict__:
-            raise refuse(carried_state(name), STATE_MEND)
+            raise refuse(memory.problem(name), memory.MEND)
         self.__dict__[name] = value
 
 
@@ -56,53 +63,60 @@ class _Member:
     def __init__(self, value: Any, lens: Lens) -> None:
         self._value, self._lens = value, lens
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def __get__(self, instance: Any, cls: type) -> Any:
         value, see = self._value, self._lens.see
         if isinstance(value, staticmethod):
             return see(value.__func__)
         if isinstance(value, classmethod):
-            return MethodType(see(value.__func__), owner)
+            return MethodType(see(value.__func__), cls)
         if isinstance(value, FunctionType) and instance is not None:
             return MethodType(see(value), instance)
         return see(value)
 
 
 def _is_plain_class(cls: type) -> bool:
-    """Whether a class is the user's own, and can be subclassed without a side effect."""
+    """Whether a class is the user's own, and can be subclassed and copied without side effects."""
     if type(cls) not in (type, ABCMeta) or is_library(cls.__module__):
         return False
-    return (
-        all(
-            base in (object, ABC, Generic)
-            or (not is_library(base.__module__) and "__init_subclass__" not in vars(base))
-            for base in cls.__mro__
-        )
-        and bool(cls.__flags__ & _SUBCLASSABLE)
-        and not any("__new__" in vars(base) for base in cls.__mro__[:-1])
+    return bool(cls.__flags__ & _SUBCLASSABLE) and all(
+        base in (object, ABC, Generic)
+        or not (is_library(base.__module__) or _LIFE_CYCLE & vars(base).keys())
+        for base in cls.__mro__
     )
-
-
-_SUBCLASSABLE = 1 << 10
 
 
 class Lens:
     """Makes twins, each once, for one call of a model function."""
 
-    def __init__(self, watch: Watch) -> None:
-        self._watch = watch
+    def __init__(self, trace: Trace) -> None:
+        self._trace = trace
+        self.generators = Watch()
+        self.memory = memory.Memory()
         # Each original is held too, so that its id stays its own.
         self._seen: dict[int, tuple[Any, Any]] = {}
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._captured: set[int] = set()
-        self._pending: list[Callable[[], None]] = []
+        self._mentioned = {"__call__"}
+        self._seeding_methods: set[str] = set()
+        self._pending: deque[Callable[[], None]] = deque()
         self._builtins = {**vars(builtins), "__import__": self._import}
 
     def see(self, value: Any) -> Any:
         """The twin of a value, or the value itself if it needs none."""
         twin = self._see(value, 0)
         while self._pending:
-            self._pending.pop()()
+            self._pending.popleft()()
         return twin
+
+    def see_callable(self, function: Any) -> Any:
+        """As `see`, but also reaches the `__call__` of an object that has no twin."""
+        twin = self.see(function)
+        call = inspect.getattr_static(type(twin), "__call__", None)
+        return MethodType(self.see(call), twin) if isinstance(call, FunctionType) else twin
+
+    def may_have_drawn(self) -> bool:
+        """Whether code names a method, out of the guards' reach, that makes its own generator."""
+        return bool(self._seeding_methods & self._mentioned)
 
     def _import(self, *args: Any, **kwargs: Any) -> Any:
         return self.see(builtins.__import__(*args, **kwargs))
@@ -122,14 +136,17 @@ class Lens:
         see = partial(self._see, depth=depth)
         if isinstance(value, np.ndarray):
             ordinary = type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biuf"
-            return frozen(value) if ordinary else value
+            if not ordinary:
+                return value
+            self._trace.unchanging.add(id(owner(value)))
+            return frozen(value)
         if is_generator(value):
-            self._watch.add(value)
+            self.generators.add(value)
         if (stand_in := guard_for(value) or view_of(value)) is not None:
             return stand_in
         if isinstance(value, ModuleType):
             name = value.__name__
-            if name.partition(".")[0] in ("numpy", "os") or not is_library(name):
+            if name.partition(".")[0] in ("numpy", "scipy", "os") or not is_library(name):
                 return _ModuleView(value, self)
         elif isinstance(value, FunctionType):
             if not is_library(str(value.__globals__.get("__name__"))):
@@ -138,35 +155,56 @@ class Lens:
             return MethodType(see(value.__func__), see(value.__self__))
         elif isinstance(value, partial):
             return partial(see(value.func), *see(value.args), **see(value.keywords))
-        elif isinstance(value, (list, tuple, dict, MappingProxyType)):
+        elif isinstance(value, (list, tuple, deque, dict, MappingProxyType)):
+            if not is_library(type(value).__module__):
+                self._opaque(value, see)
             return self._container(value, see)
         elif isinstance(value, SimpleNamespace):
-            return SimpleNamespace(**see(vars(value)))
+            twin = SimpleNamespace(**see(vars(value)))
+            self.memory.watch_container(vars(twin))
+            return twin
+        elif isinstance(value, Iterator) and not isinstance(value, io.IOBase):
+            return memory.Spent()
         elif isinstance(value, type):
             return self._class(value) if _is_plain_class(value) else value
         elif _is_plain_class(type(value)):
             return self._instance(value, see)
         elif not is_library(type(value).__module__):
             return self._opaque(value, see)
+        elif isinstance(value, _CACHED):
+            return partial(self._call_cached, value)
+        elif isinstance(value, np.vectorize):
+            return np.vectorize(
+                see(value.pyfunc), excluded=value.excluded, signature=value.signature
+            )
         return value
 
+    def _call_cached(self, function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """What a cache holds outlives the call, so it is seen as coming from outside."""
+        if is_symbolic((*args, *kwargs.values())):
+            return self.see(function.__wrapped__)(*args, **kwargs)
+        return self.see(function(*args, **kwargs))
+
     def _container(self, value: Any, see: Callable[[Any], Any]) -> Any:
-        if len(value) > _LARGEST_CONTAINER:
-            return value
-        mapping = not isinstance(value, (list, tuple))
-        items = list(value.values() if mapping else value)
-        twins = list(map(see, items))
-        if all(a is b for a, b in zip(items, twins, strict=True)):
-            return value
-        if type(value) in (dict, OrderedDict, MappingProxyType):
-            return type(value)(dict(zip(value, twins, strict=True)))
-        if type(value) in (list, tuple):
-            return type(value)(twins)
-        return value._make(twins) if hasattr(value, "_make") else value
+        twin = value
+        if len(value) <= _LARGEST_CONTAINER:
+            items = list(value if isinstance(value, (list, tuple, deque)) else value.values())
+            twins = list(map(see, items))
+            if any(a is not b for a, b in zip(items, twins, strict=True)):
+                if type(value) in (dict, OrderedDict, MappingProxyType):
+                    twin = type(value)(dict(zip(value, twins, strict=True)))
+                elif type(value) in (list, tuple):
+                    twin = type(value)(twins)
+                elif hasattr(value, "_make"):
+                    twin = value._make(twins)
+        if not isinstance(twin, tuple):
+            self.memory.watch_container(twin)
+        return twin
 
     def _function(self, function: FunctionType) -> Any:
         code, original = function.__code__, function.__globals__
         found = scan(code)
+        self._mentioned |= found.mentions
         if found.fault:
             problem, mend, line = found.fault
 
@@ -177,31 +215,43 @@ class Lens:
         if id(original) not in self._namespaces:
             self._namespaces[id(original)] = {**original, "__builtins__": self._builtins}
         namespace = self._namespaces[id(original)]
-        cells = tuple(map(self._cell, code.co_freevars, function.__closure__ or ()))
+        cells = tuple(
+            self._cell(name, cell, found.reads.get(name, 0))
+            for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)
+        )
         twin = FunctionType(code, namespace, function.__name__, None, cells)
         twin.__qualname__ = function.__qualname__
 
         def fill() -> None:
-            namespace.update(
-                {name: self._see(original[name], 0) for name in found.names & original.keys()}
-            )
+            for name in sorted(found.reads.keys() & original.keys() - set(code.co_freevars)):
+                namespace[name] = self._see(namespace.get(name, original[name]), 0)
+                self.memory.watch_variable(name, partial(namespace.get, name), found.reads[name])
             twin.__defaults__ = self._see(function.__defaults__, 0)
             twin.__kwdefaults__ = self._see(function.__kwdefaults__, 0)
             vars(twin).update(self._see(vars(function), 0))
+            self.memory.watch_container(vars(twin))
 
         self._pending.append(fill)
         return twin
 
-    def _cell(self, name: str, cell: CellType) -> CellType:
+    def _cell(self, name: str, cell: CellType, reads: int) -> CellType:
         try:
             value = cell.cell_contents
         except ValueError:
             return cell
         # `super()` needs the real class.
-        if name == "__class__" or isinstance(value, _ATOMS):
+        if name == "__class__":
             return cell
-        twin = CellType()
-        self._pending.append(lambda: setattr(twin, "cell_contents", self._see(value, 0)))
+        fresh = cell if isinstance(value, _ATOMS) else CellType()
+        twin: CellType = self._seen.setdefault(id(cell), (cell, fresh))[1]
+
+        def fill() -> None:
+            if twin is fresh:
+                twin.cell_contents = self._see(value, 0)
+            self.memory.watch_variable(name, lambda: twin.cell_contents, reads)
+
+        # The queue is first in, first out, so a shared cell is filled before it is watched.
+        self._pending.append(fill)
         return twin
 
     def _class(self, cls: type) -> type:
@@ -220,13 +270,14 @@ class Lens:
 
         def set_attribute(instance: Any, name: str, value: Any) -> None:
             if id(instance) in self._captured and getattr(instance, name, None) is not None:
-                raise refuse(carried_state(f"the attribute {name}"), STATE_MEND)
+                raise refuse(memory.problem(f"the attribute {name}"), memory.MEND)
             setter: Any = cls.__setattr__
             setter(instance, name, value)
 
         members["__setattr__"] = set_attribute
         bases = [self._see(base, 0) for base in cls.__bases__ if _is_plain_class(base)]
         twin: type = type(cls)(cls.__name__, (cls, *bases), members)
+        self.memory.watch_container(vars(twin))
         return twin
 
     def _late(self, function: Any) -> Callable[..., Any]:
@@ -246,6 +297,19 @@ class Lens:
 
     def _opaque(self, value: Any, see: Callable[[Any], Any]) -> Any:
         """An object that cannot be copied safely stays itself, with its generators watched."""
-        for item in getattr(value, "__dict__", {}).values():
+        methods = [
+            member
+            for base in type(value).__mro__
+            for member in vars(base).values()
+            if isinstance(member, FunctionType)
+        ]
+        self._seeding_methods.update(
+            method.__name__
+            for method in methods
+            if method.__name__ != "__init__"
+            and not is_library(str(method.__module__))
+            and scan(method.__code__).mentions & {"default_rng", "RandomState", "Random", "rvs"}
+        )
+        for item in [*getattr(value, "__dict__", {}).values(), *methods]:
             see(item)
         return value

@@ -153,6 +153,10 @@ def _norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> 
     return (sizes.max if ord > 0 else sizes.min)(axes, keepdims=keepdims)
 
 
+def _vector_norm(x: Any, *, axis: int | None = None, ord: float = 2) -> Any:
+    return _norm(expressions(x).ravel() if axis is None else x, ord, axis)
+
+
 def _square(a: Any) -> Rows:
     matrix = expressions(a)
     if matrix.ndim > 2:
@@ -215,7 +219,7 @@ def _determinant(a: Any) -> Expr:
 
 def _cholesky(a: Any, *, upper: bool = False) -> Exprs:
     rows = _square(expressions(a).T if upper else a)
-    factor = np.full((len(rows), len(rows)), ZERO, dtype=object)
+    factor = expressions(np.zeros((len(rows), len(rows))))
     for i, row in enumerate(rows):
         for j in range(i + 1):
             rest = row[j]
@@ -249,6 +253,7 @@ FUNCTIONS: dict[Any, Method] = {
     np.inner: lambda a, b: _dot(a, b, last=True),
     np.vdot: lambda a, b: _dot(expressions(a).ravel(), expressions(b).ravel()),
     np.vecdot: _vecdot,
+    np.linalg.vector_norm: _vector_norm,
     np.tensordot: _tensordot,
     np.kron: _kron,
     np.einsum: _einsum,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from motes import _core
-from motes.trace.expr import Key, symbol
-from motes.trace.graph import flatten, roots, symbols
+from motes.trace.expr import Key
+from motes.trace.graph import flatten
 
 _RANDOM = ("normal", "uniform")
 
@@ -23,19 +23,17 @@ def compile_program(outputs: Any, varying: Sequence[Key], shared: Sequence[Key])
         shared: the symbols that are the same for all particles.
 
     A symbol of kind "normal" or "uniform" that is in neither list is drawn at random, once per
-    key and in the order of the keys.
+    key. The graph and the seed fix the draws.
     """
     inputs = {key: ("varying", position) for position, key in enumerate(varying)}
     inputs |= {key: ("shared", position) for position, key in enumerate(shared)}
     if len(inputs) != len(varying) + len(shared):
         raise ValueError(f"a symbol is listed twice in {list(varying)} and {list(shared)}")
-    exprs = roots(outputs)
-    draws = sorted(symbols(exprs) - inputs.keys())
-    if unknown := [key for key in draws if key[0] not in _RANDOM]:
+    listing = flatten(outputs)
+    unlisted = sorted(set(listing.keys) - inputs.keys())
+    if unknown := [key for key in unlisted if key[0] not in _RANDOM]:
         raise ValueError(f"the symbols {unknown} are neither varying nor shared")
-    inputs |= {key: (key[0], 0) for key in draws}
-
-    listing = flatten([*(symbol(*key) for key in draws), *exprs])
+    inputs |= {key: (key[0], 0) for key in unlisted}
     for number, op in enumerate(listing.operations):
         if op == "symbol":
             leaf, position = inputs[listing.keys[listing.operands[number][0]]]
@@ -45,7 +43,7 @@ def compile_program(outputs: Any, varying: Sequence[Key], shared: Sequence[Key])
         np.array(listing.operands, dtype=np.uint32).reshape(-1, 3),
         np.array(listing.constants, dtype=np.float64),
         [np.atleast_2d(table) for table in listing.tables],
-        np.array(listing.outputs[len(draws) :], dtype=np.uint32),
+        np.array(listing.outputs, dtype=np.uint32),
         len(varying),
         len(shared),
     )

@@ -35,13 +35,17 @@ INDEX = (
 
 
 def _binary(ufunc: np.ufunc) -> tuple[Method, Method]:
-    def forward(self: Any, other: Any) -> Any:
-        return ufunc(self, other) if isinstance(other, _OPERANDS) else NotImplemented
+    def forward(a: Any, b: Any) -> Any:
+        if not (isinstance(a, _OPERANDS) and isinstance(b, _OPERANDS)):
+            return NotImplemented
+        if isinstance(a, np.matrix) or isinstance(b, np.matrix):
+            raise refuse(
+                "np.matrix has rules of its own for * and for shapes",
+                "use np.asarray(matrix), with @ for products",
+            )
+        return ufunc(a, b)
 
-    def reflected(self: Any, other: Any) -> Any:
-        return ufunc(other, self) if isinstance(other, _OPERANDS) else NotImplemented
-
-    return forward, reflected
+    return forward, lambda self, other: forward(other, self)
 
 
 def method(function: Method) -> Method:

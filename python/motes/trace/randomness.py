@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import random
 import sys
+import threading
+import time
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any, NoReturn
 
@@ -79,14 +82,14 @@ class Watch:
     def __init__(self) -> None:
         self._watched: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = []
         self._add(random.getstate, random.setstate)
-        self._add(np.random.get_state, np.random.set_state)
+        self._add(partial(np.random.get_state, legacy=False), np.random.set_state)
 
     def _add(self, read: Callable[[], Any], write: Callable[[Any], None]) -> None:
         self._watched.append((read, write, read()))
 
     def add(self, generator: Any) -> None:
         if hasattr(generator, "get_state"):
-            self._add(generator.get_state, generator.set_state)
+            self._add(partial(generator.get_state, legacy=False), generator.set_state)
         elif not isinstance(generator, random.Random):
             bits = getattr(generator, "bit_generator", generator)
             self._add(lambda: bits.state, lambda state: setattr(bits, "state", state))
@@ -95,8 +98,13 @@ class Watch:
 
     def restore(self) -> bool:
         """Put every generator back as it was, and say whether any had moved."""
-        moved = [(write, state) for read, write, state in self._watched if not _same(read(), state)]
-        for write, state in moved:
+        moved = [entry for entry in self._watched if not _same(entry[0](), entry[2])]
+        if moved and threading.active_count() > 1:
+            # A generator that goes on moving is in use by another thread, and says nothing.
+            states = [read() for read, _, _ in moved]
+            time.sleep(0.05)
+            moved = [e for e, state in zip(moved, states, strict=True) if _same(e[0](), state)]
+        for _, write, state in moved:
             write(state)
         return bool(moved)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from motes.trace.expr import Expr, const, symbol
+from motes.trace.expr import Expr, const, symbol, typed
 from motes.trace.graph import flatten
 from motes.trace.operations import ARITY, COMPARISONS, TABLE_ARITY, Floats
 
@@ -62,6 +62,10 @@ def from_record(record: Mapping[str, Any]) -> list[Expr]:
             nodes.append(Expr(op, args, table, op in COMPARISONS))
     outputs = _array(record["outputs"], "outputs", "iu", (1,))
     return [_item(nodes, number, "an output") for number in outputs.tolist()]
+
+
+def unpickle(record: Mapping[str, Any], boolean: bool) -> Expr:
+    return typed(from_record(record)[0], boolean)
 
 
 def _require(condition: bool, problem: str) -> None:

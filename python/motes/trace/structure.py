@@ -68,6 +68,8 @@ def _moving(function: Method, *positions: int) -> Method:
     """Run numpy's own function on the expressions at the given argument positions."""
 
     def rule(*args: Any, **kwargs: Any) -> Any:
+        if not args:
+            raise unsupported(f"numpy.{function.__name__} with its array passed by name")
         moved = [expressions(a) if i in positions else plain(a) for i, a in enumerate(args)]
         options = {
             name: expressions(value) if name == "values" else plain(value)
@@ -122,7 +124,7 @@ def _fill_diagonal(a: Any, val: Any) -> None:
     a[(diagonal,) * a.ndim] = np.resize(expressions(val), len(diagonal))
 
 
-def _copy_to(dst: Any, src: Any, *, where: Any = True) -> None:
+def _copy_to(dst: Any, src: Any, casting: Any = None, where: Any = True) -> None:
     dst[...] = np.where(where, _as_array(src), dst)
 
 
@@ -147,6 +149,7 @@ FUNCTIONS: dict[Any, Method] = {
     np.array: _array,
     np.copy: lambda a, order=None: _array(a),
     np.real: _as_array,
+    np.astype: _array,
     np.ones_like: _filled_like(1),
     np.full: _full,
     np.full_like: _full_like,

@@ -1,0 +1,278 @@
+"""What cannot be traced is refused with the user's line and a mend."""
+
+# ruff: noqa: NPY002
+import functools
+import inspect
+import itertools
+import math
+import random
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.interpolate
+import scipy.linalg
+import scipy.special
+import scipy.stats
+from numpy.random import normal
+
+from motes.errors import TraceError
+from motes.trace import call_traced
+from tracing_support import state, traced_step
+
+F = np.eye(3)
+RNG = np.random.default_rng(0)
+HOLDER = SimpleNamespace(rng=RNG, clock=0)
+SPLINE = scipy.interpolate.CubicSpline([0, 1, 2], [0, 1, 0])
+SERIES = pd.Series([1.0, 2.0], index=[0.0, 1.0])
+COUNTER = itertools.count()
+FROZEN = scipy.stats.norm()
+SAMPLE = FROZEN.rvs
+CLOCK = 0
+IDENTITY = functools.cache(np.eye)
+
+
+def branch(x, step):
+    if x[0] > 0:  # here
+        return x
+    return -x
+
+
+def masked_update(x, step):
+    x[x > 0] *= 2  # here
+
+
+def writes_outside(x, step):
+    F[0, 1] = 2.0  # here
+
+
+def writes_through_a_view(x, step):
+    row = np.asarray(F).T[0]
+    row += 1  # here
+
+
+def writes_inputs(x, step):
+    step.u[0] = 0  # here
+
+
+def writes_a_traced_row(x, step):
+    np.eye(3)[step.k][0] = 1  # here
+
+
+def integer_array(x, step):
+    G = np.array([[1, 0], [0, 1]])
+    G[0, 1] = step.dt  # here
+
+
+def foreign_array(x, step):
+    G = scipy.linalg.toeplitz([1.0, 2.0])
+    G[0, 1] = step.dt  # here
+
+
+def foreign_in_place(x, step):
+    G = scipy.linalg.toeplitz([1.0, 2.0])
+    G += step.dt  # here
+
+
+def imports_random(x, step):
+    from numpy.random import default_rng
+
+    return default_rng().normal()  # here
+
+
+def keeps_a_clock(x, step):
+    global CLOCK
+    CLOCK += 1
+    return x + CLOCK  # here
+
+
+class Robot:
+    def __init__(self):
+        self.rng, self.steps = np.random.default_rng(1), 0
+
+    def noisy(self, x, step):
+        return x + self.rng.normal()  # here
+
+    def counting(self, x, step):
+        self.steps += 1  # here
+
+
+DRAW = "step.draw(motes.Normal(0, 1))"
+CASES = [
+    (branch, "np.where"),
+    (lambda x, step: x[0] > 0 and x[1] > 0, "& | ~"),
+    (lambda x, step: max(x[0], 0), "np.maximum"),
+    (lambda x, step: 1 if (x > 0).any() else 0, "np.where"),
+    (lambda x, step: step.k in (1, 2), "np.where"),
+    (lambda x, step: step.k in {1, 2}, "np.isin"),
+    (lambda x, step: {1: 5.0}.get(step.k, 0), "np.isin"),
+    (lambda x, step: SERIES.get(step.k, 0), "index an array"),
+    (lambda x, step: math.sin(x[0]), "np.sin"),
+    (lambda x, step: math.floor(x[0]), "numpy's function"),
+    (lambda x, step: float(x[0]), "leave out float()"),
+    (lambda x, step: np.float64(x[0]), "leave out float()"),
+    (lambda x, step: int(x[0]), "astype(int)"),
+    (lambda x, step: range(step.k), "constant"),
+    (lambda x, step: x[: step.k], "constant"),
+    (lambda x, step: [1.0, 2.0][step.k], "np.asarray(table)[i]"),
+    (lambda x, step: SERIES.to_numpy()[step.k], "np.asarray(table)[i]"),
+    (lambda x, step: SERIES.to_numpy()[x.astype(int)], "np.asarray(table)[i]"),
+    (lambda x, step: scipy.stats.norm.logpdf(x[0]), "batch model"),
+    (lambda x, step: scipy.stats.norm.cdf(x), "batch model"),
+    (lambda x, step: scipy.linalg.expm(F * step.dt), "batch model"),
+    (lambda x, step: scipy.special.j0(x[0]), "batch model"),
+    (lambda x, step: SPLINE(x[0]), "batch model"),
+    (lambda x, step: x[x > 0], "np.where(mask"),
+    (lambda x, step: np.where(x > 0), "np.where(condition, a, b)"),
+    (masked_update, "np.where(mask"),
+    (lambda x, step: np.linalg.eigvals(F * x), "batch model"),
+    (lambda x, step: np.unique(x), "batch model"),
+    (lambda x, step: x.argsort(), "batch model"),
+    (lambda x, step: np.sum(x, where=x > 0), "batch model"),
+    (lambda x, step: np.linalg.norm(F * x, 2), "batch model"),
+    (lambda x, step: np.angle(np.exp(1j * x[0])), "motes.wrap_angle"),
+    (lambda x, step: F.view(np.matrix) * x, "np.asarray(matrix)"),
+    (lambda x, step: (x > 0) - (x > 1), "astype(float)"),
+    (lambda x, step: -(x[0] > 0), "astype(float)"),
+    (lambda x, step: ~x[0], "brackets"),
+    (lambda x, step: x[0] > 0 & x[1], "brackets"),
+    (lambda x, step: x[3], "from 0 to 2"),
+    (lambda x, step: step.u[2], "from 0 to 1"),
+    (writes_outside, ".copy()"),
+    (writes_through_a_view, ".copy()"),
+    (writes_inputs, ".copy()"),
+    (writes_a_traced_row, ".copy()"),
+    (lambda x, step: np.fill_diagonal(F, 5), ".copy()"),
+    (lambda x, step: np.add.at(F, 0, 1), ".copy()"),
+    (lambda x, step: np.add(F, 1, out=F), ".copy()"),
+    (lambda x, step: IDENTITY(3).fill(0), ".copy()"),
+    (integer_array, "dtype=float"),
+    (foreign_array, "np.array("),
+    (foreign_in_place, "a = a + b"),
+    (lambda x, step: np.random.normal(), DRAW),
+    (lambda x, step: np.random.default_rng(3).normal(), DRAW),
+    (lambda x, step: normal(), DRAW),
+    (lambda x, step: random.gauss(0, 1), DRAW),
+    (lambda x, step: RNG.normal(), DRAW),
+    (lambda x, step: HOLDER.rng.normal(), DRAW),
+    (lambda x, step: FROZEN.rvs(random_state=1), DRAW),
+    (lambda x, step: SAMPLE(), DRAW),
+    (imports_random, DRAW),
+    (Robot().noisy, DRAW),
+    (Robot().counting, "in the state"),
+    (keeps_a_clock, "step.k"),
+    (lambda x, step: next(COUNTER), "table[step.k]"),
+]
+
+
+def run(function):
+    return call_traced(function, state(3), traced_step(2), role="transition")
+
+
+def marked_line(function):
+    lines, first = inspect.getsourcelines(function)
+    offset = next((i for i, line in enumerate(lines) if line.endswith("# here\n")), 0)
+    return first + offset, lines[offset].strip()
+
+
+@pytest.mark.parametrize(("function", "mend"), CASES, ids=[marked_line(f)[1] for f, _ in CASES])
+def test_the_error_shows_the_line_and_the_mend(function, mend):
+    with pytest.raises(TraceError) as caught:
+        run(function)
+    number, source = marked_line(function)
+    problem, place, shown, advice = str(caught.value).splitlines()
+    assert problem.startswith("cannot trace transition: ")
+    assert place == f'  File "{__file__}", line {number}'
+    assert shown.strip() == source
+    assert advice.startswith("Mend: ")
+    assert mend in advice
+    np.testing.assert_array_equal(F, np.eye(3))
+
+
+def test_an_index_out_of_range_counts_the_states():
+    with pytest.raises(TraceError, match="the model has 3 states"):
+        run(lambda x, step: x[3])
+
+
+class Opaque(dict):
+    """The lens cannot copy this, so its methods run on the real generators."""
+
+    def from_numpy(self):
+        return np.random.normal()
+
+    def from_python(self):
+        return random.random()
+
+    def from_generator(self):
+        return RNG.normal()
+
+    def from_new_generator(self):
+        return np.random.default_rng().normal()
+
+
+OPAQUE = Opaque()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, step: OPAQUE.from_numpy(),
+        lambda x, step: OPAQUE.from_python(),
+        lambda x, step: OPAQUE.from_generator(),
+        lambda x, step: OPAQUE.from_new_generator(),
+        lambda x, step: SERIES.sample().item(),
+    ],
+)
+def test_randomness_behind_the_lens_is_caught_and_undone(function):
+    def states():
+        return np.random.get_state()[1:3], random.getstate(), RNG.bit_generator.state
+
+    before = states()
+    with pytest.raises(TraceError, match=r"step\.draw"):
+        run(function)
+    np.testing.assert_equal(states(), before)
+
+
+def test_memory_between_calls_is_refused():
+    queue, history, box, ticks = [1.0, 2.0], [], {"t": 0}, 0
+
+    def tick():
+        nonlocal ticks
+        ticks += 1
+
+    def on_an_object(x, step):
+        HOLDER.clock += 1
+        return x + HOLDER.clock
+
+    def in_a_dict(x, step):
+        box["t"] += 1
+        return x + box["t"]
+
+    for function in (
+        lambda x, step: x + queue.pop(),
+        lambda x, step: (history.append(1), x + len(history)),
+        lambda x, step: (tick(), x + ticks),
+        on_an_object,
+        functools.partial(in_a_dict),
+    ):
+        with pytest.raises(TraceError, match="changed for the next call"):
+            run(function)
+
+
+@pytest.mark.parametrize(
+    ("function", "kind"),
+    [
+        (lambda x, step: 1 / 0, ZeroDivisionError),
+        (lambda x, step: step.speed, AttributeError),
+        (lambda x, step: x + np.ones(2), ValueError),
+        (lambda x, step: F[:, :2] @ x, ValueError),
+        (lambda x, step: F[5], IndexError),
+        (lambda x, step: scipy.linalg.cholesky(-F), np.linalg.LinAlgError),
+        (lambda x: x, TypeError),
+    ],
+)
+def test_other_exceptions_pass_unchanged(function, kind):
+    with pytest.raises(kind) as caught:
+        run(function)
+    assert type(caught.value) is kind
