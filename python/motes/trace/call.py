@@ -74,6 +74,8 @@ def _definition(function: Any) -> Place | None:
 
 def _diagnose(error: Exception, trace: Trace) -> TraceError | None:
     """The TraceError behind an exception, if it came of a library meeting a traced value."""
+    if trace.fatal:
+        return None if error is trace.fatal else trace.fatal
     entries, entry = [], error.__traceback__
     while entry is not None:
         entries.append(entry)
@@ -85,7 +87,7 @@ def _diagnose(error: Exception, trace: Trace) -> TraceError | None:
     place = (last.tb_frame.f_code.co_filename, last.tb_lineno)
     # An error that the tracer raises under numpy already says what is wrong.
     known = ("motes.", "numpy") if isinstance(error, TraceError) else "motes."
-    if inner and error is not trace.fatal and not module_of(inner[0].tb_frame).startswith(known):
+    if inner and not module_of(inner[0].tb_frame).startswith(known):
         frame = inner[0].tb_frame
         if is_traced(list(frame.f_locals.values())):
             name = f"{module_of(frame).partition('._')[0]}.{frame.f_code.co_name}"
