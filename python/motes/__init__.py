@@ -1,5 +1,52 @@
 """Bayesian state estimation: write the model once in numpy, run every filter on it."""
 
-from motes.trace import lookup, wrap_angle
+from ._core import __version__
+from .distributions import (
+    Binomial,
+    Categorical,
+    Custom,
+    Distribution,
+    Laplace,
+    Mixture,
+    MultivariateNormal,
+    Normal,
+    Poisson,
+    StudentT,
+    Uniform,
+)
+from .errors import FilterError, MotesWarning, TraceError
+from .filtering import Filter, Forecast, Result, load
+from .model import BatchModel, LinearModel, Model, Step
+from .particle import ParticleFilter, ParticleResult, resample
+from .trace import lookup, wrap_angle
 
-__all__ = ["lookup", "wrap_angle"]
+__all__ = [
+    "BatchModel",
+    "Binomial",
+    "Categorical",
+    "Custom",
+    "Distribution",
+    "Filter",
+    "FilterError",
+    "Forecast",
+    "Laplace",
+    "LinearModel",
+    "Mixture",
+    "Model",
+    "MotesWarning",
+    "MultivariateNormal",
+    "Normal",
+    "ParticleFilter",
+    "ParticleResult",
+    "Poisson",
+    "Result",
+    "Step",
+    "StudentT",
+    "TraceError",
+    "Uniform",
+    "__version__",
+    "load",
+    "lookup",
+    "resample",
+    "wrap_angle",
+]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,12 +20,16 @@ from motes.trace.operations import (
     UFUNCS,
     Floats,
 )
-from motes.trace.protocols import INDEX, Method, Traced
+from motes.trace.protocols import INDEX, Traced
 
 Key = tuple[str, int]
 
 
-def _arithmetic(op: str, name: str) -> tuple[Method, Method]:
+#: Typed for the library's own use, which is on scalars; a user's other operand may be an array.
+_Operator = Callable[[Any, Any], "Expr"]
+
+
+def _arithmetic(op: str, name: str) -> tuple[_Operator, _Operator]:
     """Operators that skip numpy's dispatch where both sides are plain scalars."""
     general, general_reflected = getattr(Traced, f"__{name}__"), getattr(Traced, f"__r{name}__")
 

@@ -195,6 +195,10 @@ impl ParticleEngine {
         PyArray1::from_slice(py, &self.engine.cloud().moments.covariance).reshape([n, n])
     }
 
+    fn turn(&self) -> (u64, u64) {
+        self.engine.turn()
+    }
+
     fn ess(&self) -> f64 {
         self.engine.cloud().weights.ess()
     }

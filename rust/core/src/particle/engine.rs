@@ -135,6 +135,11 @@ impl Engine {
         &self.shop.cloud
     }
 
+    /// The seed, and the number of moves and updates since the start.
+    pub fn turn(&self) -> (u64, u64) {
+        (self.shop.turn.seed, self.shop.turn.number)
+    }
+
     /// Each particle's parent, straight after a step that resampled.
     pub fn ancestors(&self) -> &[u32] {
         &self.shop.ancestors[..self.shop.cloud.states.count()]

@@ -129,7 +129,7 @@ pub(super) fn apply(
         inline binary: Add Sub Mul Div CopySign Min Max Less LessEqual Equal NotEqual;
         inline ternary: MulAdd Select;
         library unary: Exp exp Expm1 expm1 Log log Log1p log1p Sin sin Cos cos Tan tan Atan atan
-            Tanh tanh Wrap wrap;
+            Asin asin Acos acos Sinh sinh Cosh cosh Tanh tanh Wrap wrap;
         library binary: Atan2 atan2 Hypot hypot Pow pow Mod modulo;
     }
 }

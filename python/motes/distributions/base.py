@@ -1,0 +1,336 @@
+"""What every distribution offers to users, and what it owes to the filters."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arguments import Floats, Seed, real_array, seed_bits, whole_number
+from .._memory import require_memory
+from .._records import Record, Recordable
+from ..errors import TraceError
+from ..trace import (
+    Expr,
+    apply,
+    compile_program,
+    constants,
+    expressions,
+    from_record,
+    is_traced,
+    refuse_randomness,
+    symbol,
+    to_record,
+    traced_array,
+)
+from .algebra import NAN, ONE, Exprs, cannot_be_negative, diagonal, select, total, vector
+from .factor import constant_factor, traced_factor
+
+
+class Noise:
+    """Hands out independent random leaves."""
+
+    def __init__(self, prefix: str = "") -> None:
+        self._prefix = prefix
+        self._counts = {"normal": 0, "uniform": 0}
+
+    def take(self, kind: str) -> Expr:
+        self._counts[kind] += 1
+        return symbol(self._prefix + kind, self._counts[kind] - 1)
+
+    def normal(self) -> Expr:
+        return self.take("normal")
+
+    def uniform(self) -> Expr:
+        """In the open interval (0, 1)."""
+        return self.take("uniform")
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A value to be scored: its components, which of them are there, and which are angles."""
+
+    values: Sequence[Expr]
+    present: Sequence[Expr]
+    angles: Collection[int] = ()
+
+    @classmethod
+    def complete(cls, values: Sequence[Expr], angles: Collection[int] = ()) -> Outcome:
+        return cls(values, [ONE] * len(values), angles)
+
+    @classmethod
+    def with_gaps(cls, values: Sequence[Expr], angles: Collection[int] = ()) -> Outcome:
+        """NaN is a missing component."""
+        return cls(values, [apply("eq", value, value) for value in values], angles)
+
+    def residual(self, index: int, centre: Expr) -> Expr:
+        difference = self.values[index] - centre
+        return apply("wrap", difference) if index in self.angles else difference
+
+    def sum_present(self, terms: Sequence[Expr]) -> Expr:
+        return total(
+            select(there, term, 0.0) for there, term in zip(self.present, terms, strict=True)
+        )
+
+
+class Check(NamedTuple):
+    """A condition on the parameters, and what to say when it fails."""
+
+    holds: Expr
+    complaint: str
+
+
+class Distribution(Recordable):
+    """The law of a number or of a 1-D array.
+
+    Inside a model function the parameters may depend on `x` and `step`, and `mean`, `cov` and
+    `log_density` give traced values. Elsewhere they give plain numbers.
+
+    Attributes:
+        shape: () for a number, (size,) for an array.
+    """
+
+    shape: tuple[int, ...]
+
+    def __init__(self) -> None:
+        self._arguments: dict[str, Exprs] = {}
+        self._checks: list[Check] = []
+
+    @property
+    def size(self) -> int:
+        """The number of components."""
+        return self.shape[0] if self.shape else 1
+
+    @property
+    def mean(self) -> Any:
+        """The mean, of shape `shape`."""
+        self._require(self._moment_checks())
+        return _for_user(vector(self._mean()).reshape(self.shape))
+
+    @property
+    def cov(self) -> Any:
+        """The covariance, of shape (size, size)."""
+        self._require(self._moment_checks())
+        return _for_user(self._cov())
+
+    def sample(self, size: int | None = None, *, seed: Seed = None) -> Any:
+        """Draw `size` values, of shape (size, *shape); or one, of shape `shape`.
+
+        >>> Normal([0, 10], 1).sample(1000, seed=1).shape
+        (1000, 2)
+        """
+        refuse_randomness(f"{type(self).__name__}.sample")
+        self._require(self._sample_checks())
+        count = 1 if size is None else whole_number("size", size)
+        require_memory(8 * count * self.size, f"size={count:,}")
+        program = compile_program(self._sample(Noise()), [], [])
+        draws = program.evaluate(np.empty((0, count)), np.empty(0), seed_bits(seed)).T
+        return draws.reshape(self.shape)[()] if size is None else draws.reshape(count, *self.shape)
+
+    def log_density(self, value: ArrayLike) -> Any:
+        """The log-density (or log-probability) of values of shape (..., *shape), of shape (...).
+
+        A NaN component is missing: the result is that of the other components.
+        """
+        self._require(self._density_checks())
+        if is_traced(value) or self._is_traced():
+            components = expressions(value)
+            if components.size != self.size or components.ndim > 1:
+                raise ValueError(f"value has shape {components.shape}; {self.shape} is needed")
+            return self._log_density(Outcome.complete(list(components.flat)))
+        values = real_array("value", value)
+        if self.shape and values.shape[-1:] != self.shape:
+            raise ValueError(f"value has shape {values.shape}; (..., {self.size}) is needed")
+        keys = [("x", index) for index in range(self.size)]
+        score = self._log_density(Outcome.with_gaps([symbol(*key) for key in keys]))
+        columns = np.ascontiguousarray(values.reshape(-1, self.size).T)
+        scores = compile_program([score], keys, []).evaluate(columns, np.empty(0))
+        return scores.reshape(values.shape[: values.ndim - len(self.shape)])[()]
+
+    def __repr__(self) -> str:
+        def show(parameter: Exprs) -> str:
+            values = constants(parameter)
+            return "<traced>" if values is None else repr(values.tolist())
+
+        shown = ", ".join(f"{name}={show(value)}" for name, value in self._arguments.items())
+        return f"{type(self).__name__}({shown})"
+
+    # What a subclass provides. Invalid parameters make each of these NaN.
+
+    @abstractmethod
+    def _sample(self, noise: Noise) -> list[Expr]: ...
+
+    @abstractmethod
+    def _log_density(self, outcome: Outcome) -> Expr: ...
+
+    @abstractmethod
+    def _mean(self) -> list[Expr]: ...
+
+    @abstractmethod
+    def _cov(self) -> Exprs: ...
+
+    def _factor(self) -> Exprs:
+        """L with L L' = cov, of shape (size, any)."""
+        cov = self._cov()
+        if (values := constants(cov)) is not None:
+            return expressions(constant_factor(values))
+        factor, sound = traced_factor(cov)
+        return spoil_unless(sound, factor)
+
+    def _is_gaussian(self) -> bool:
+        return False
+
+    def _density_checks(self) -> list[Check]:
+        """What must hold, beyond `_checks`, for there to be a density."""
+        return []
+
+    def _moment_checks(self) -> list[Check]:
+        """What must hold, beyond `_checks`, for there to be a mean and a covariance."""
+        return []
+
+    def _sample_checks(self) -> list[Check]:
+        """What must hold, beyond `_checks`, for a value to be drawn."""
+        return []
+
+    def _gap_checks(self, outcome: Outcome) -> list[Check]:
+        """What must hold of the missing components for the others to be scored."""
+        return []
+
+    def _expressions(self) -> list[Expr]:
+        """All that it depends on."""
+        return [entry for parameter in self._arguments.values() for entry in parameter.flat]
+
+    # Helpers for subclasses.
+
+    def _is_traced(self) -> bool:
+        return any(entry.constant is None for entry in self._expressions())
+
+    def _take(self, name: str, value: Any, ndim: int = 1) -> Exprs:
+        """Keep an argument of up to `ndim` dimensions."""
+        label = f"{type(self).__name__}'s {name}"
+        try:
+            parameter = expressions(value).copy()
+        except TraceError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"{label} must be a number or an array of numbers: {error}") from None
+        if parameter.ndim > ndim or parameter.size == 0:
+            needed = "a matrix" if ndim == 2 else "a number or a 1-D array"
+            raise ValueError(f"{label} has shape {parameter.shape}; {needed} is needed")
+        for entry in parameter.flat:
+            if entry.constant is not None and not np.isfinite(entry.constant):
+                raise ValueError(f"{label} must be finite, not {entry.constant}")
+        self._arguments[name] = parameter
+        return parameter
+
+    def _restrict(
+        self, name: str, values: Sequence[Expr], rule: str, test: Callable[[Expr], Expr]
+    ) -> list[Expr]:
+        """`values`, NaN where they fail `test`; a constant that fails is an error at once."""
+        complaint = f"{type(self).__name__}'s {name} {rule}"
+        restricted = []
+        for value in values:
+            holds = test(value)
+            if holds.constant == 0:
+                raise ValueError(f"{complaint}, but it is {value.constant:g}")
+            if holds.constant is None:
+                self._checks.append(Check(holds, complaint))
+            restricted.append(select(holds, value, NAN))
+        return restricted
+
+    def _not_negative(self, name: str, values: Sequence[Expr]) -> list[Expr]:
+        def test(value: Expr) -> Expr:
+            return ONE if cannot_be_negative(value) else value >= 0
+
+        return self._restrict(name, values, "must not be negative", test)
+
+    def _probabilities(self, name: str, value: Any) -> list[Expr]:
+        """Keep an argument that is a list of probabilities."""
+        shares = self._not_negative(name, list(self._take(name, value).flat))
+        (whole,) = self._restrict(
+            f"sum of {name}", [total(shares)], "must be 1", lambda s: abs(s - 1) <= 1e-6
+        )
+        return [share / whole for share in shares]
+
+    @staticmethod
+    def _require(checks: Sequence[Check]) -> None:
+        for check in checks:
+            if check.holds.constant == 0:
+                raise ValueError(check.complaint)
+
+    def _to_record(self) -> Record:
+        shapes = {name: list(parameter.shape) for name, parameter in self._arguments.items()}
+        entries = [entry for parameter in self._arguments.values() for entry in parameter.flat]
+        return {"shapes": shapes, "graph": to_record(entries)}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        return cls(**recorded_arguments(record))
+
+
+def recorded_arguments(record: Record) -> dict[str, Exprs]:
+    entries, arguments = from_record(record["graph"]), {}
+    for name, shape in record["shapes"].items():
+        size = int(np.prod(shape))
+        arguments[name], entries = vector(entries[:size]).reshape(shape), entries[size:]
+    return arguments
+
+
+def spoil_unless(sound: Expr, factor: Exprs) -> Exprs:
+    """The square `factor`, with NaN on its diagonal where `sound` fails."""
+    spoiled = factor.copy()
+    for index in range(len(factor)):
+        spoiled[index, index] = select(sound, factor[index, index], NAN)
+    return spoiled
+
+
+def _for_user(values: Exprs) -> Any:
+    plain: Floats | None = constants(values)
+    if plain is not None:
+        return plain[()]
+    return traced_array(values) if values.ndim else values[()]
+
+
+class Componentwise(Distribution):
+    """Independent components, whose parameters broadcast against each other."""
+
+    def _take_all(self, **arguments: Any) -> list[list[Expr]]:
+        parameters = [self._take(name, value) for name, value in arguments.items()]
+        try:
+            parameters = list(np.broadcast_arrays(*parameters))
+        except ValueError:
+            shapes = " and ".join(
+                f"{name} {value.shape}" for name, value in self._arguments.items()
+            )
+            raise ValueError(f"{type(self).__name__}'s shapes do not agree: {shapes}") from None
+        self.shape = parameters[0].shape
+        return [list(parameter.flat) for parameter in parameters]
+
+    @abstractmethod
+    def _draw(self, index: int, noise: Noise) -> Expr: ...
+
+    @abstractmethod
+    def _score(self, index: int, outcome: Outcome) -> Expr: ...
+
+    @abstractmethod
+    def _std(self) -> list[Expr]: ...
+
+    def _sample(self, noise: Noise) -> list[Expr]:
+        return [self._draw(index, noise) for index in range(self.size)]
+
+    def _log_density(self, outcome: Outcome) -> Expr:
+        return outcome.sum_present([self._score(index, outcome) for index in range(self.size)])
+
+    def _cov(self) -> Exprs:
+        return diagonal([std * std for std in self._std()])
+
+    def _factor(self) -> Exprs:
+        return diagonal(self._std())
+
+    def _spread_checks(self, name: str, spreads: Sequence[Expr]) -> list[Check]:
+        complaint = f"{type(self).__name__}'s {name} is 0, so it has no density"
+        return [Check(spread != 0, complaint) for spread in spreads]

@@ -1,0 +1,278 @@
+"""Distributions made from others, or from a user's own functions."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+from .._arguments import whole_number
+from .._records import Record
+from ..trace import (
+    Expr,
+    apply,
+    call_traced,
+    const,
+    constants,
+    expressions,
+    substitute,
+    symbol,
+    symbols,
+    traced_array,
+)
+from .algebra import NAN, Exprs, all_of, inner, log_sum_exp, matrix, select, total, vector
+from .base import Check, Distribution, Noise, Outcome, recorded_arguments
+from .discrete import choose
+from .factor import check_covariance
+
+
+def drawn_value(distribution: Any, draw: Callable[[Distribution], list[Expr]]) -> Any:
+    """What `draw` gives the user: a traced number or array, as the distribution's shape says."""
+    if not isinstance(distribution, Distribution):
+        raise TypeError(
+            f"draw needs a distribution such as motes.Normal(0, 1), not {distribution!r}"
+        )
+    Distribution._require(distribution._sample_checks())
+    components = draw(distribution)
+    return traced_array(vector(components)) if distribution.shape else components[0]
+
+
+class Mixture(Distribution):
+    """One of `components`, chosen with the probabilities `weights`, which sum to 1.
+
+    >>> float(Mixture([0.9, 0.1], [Normal(0, 1), Normal(10, 5)]).mean)
+    1.0
+    """
+
+    def __init__(self, weights: Any, components: Sequence[Distribution]) -> None:
+        super().__init__()
+        self._weights = self._probabilities("weights", weights)
+        if isinstance(components, Distribution) or not all(
+            isinstance(c, Distribution) for c in components
+        ):
+            raise TypeError(
+                f"Mixture's components must be a list of distributions, not {components!r}"
+            )
+        self._components = list(components)
+        if len(self._components) != len(self._weights):
+            raise ValueError(
+                f"Mixture has {len(self._weights)} weights but {len(self._components)} components"
+            )
+        sizes = [component.size for component in self._components]
+        if len(set(sizes)) > 1:
+            raise ValueError(f"Mixture's components must be of one size, not of sizes {sizes}")
+        self.shape = max(component.shape for component in self._components)
+        self._checks += [check for component in self._components for check in component._checks]
+
+    def _sample(self, noise: Noise) -> list[Expr]:
+        chosen = choose(self._weights, noise.uniform())
+        values = [NAN] * self.size
+        for number, component in enumerate(self._components):
+            pairs = zip(component._sample(noise), values, strict=True)
+            values = [select(chosen == number, drawn, other) for drawn, other in pairs]
+        return values
+
+    def _log_density(self, outcome: Outcome) -> Expr:
+        pairs = zip(self._weights, self._components, strict=True)
+        return log_sum_exp(
+            [part._log_density(outcome) + apply("log", weight) for weight, part in pairs]
+        )
+
+    def _mean(self) -> list[Expr]:
+        means = [component._mean() for component in self._components]
+        return [inner(self._weights, column) for column in zip(*means, strict=True)]
+
+    def _cov(self) -> Exprs:
+        mean, indices = self._mean(), range(self.size)
+        covs = [component._cov() for component in self._components]
+        gaps = [
+            [a - b for a, b in zip(part._mean(), mean, strict=True)] for part in self._components
+        ]
+
+        def entry(i: int, j: int) -> Expr:
+            return inner(
+                self._weights,
+                [cov[i, j] + gap[i] * gap[j] for cov, gap in zip(covs, gaps, strict=True)],
+            )
+
+        return matrix([[entry(i, j) for j in indices] for i in indices])
+
+    def _density_checks(self) -> list[Check]:
+        return [check for component in self._components for check in component._density_checks()]
+
+    def _moment_checks(self) -> list[Check]:
+        return [check for component in self._components for check in component._moment_checks()]
+
+    def _sample_checks(self) -> list[Check]:
+        return [check for component in self._components for check in component._sample_checks()]
+
+    def _gap_checks(self, outcome: Outcome) -> list[Check]:
+        return [check for component in self._components for check in component._gap_checks(outcome)]
+
+    def _expressions(self) -> list[Expr]:
+        parts = [entry for component in self._components for entry in component._expressions()]
+        return super()._expressions() + parts
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()[:-1]}, components={self._components!r})"
+
+    def _to_record(self) -> Record:
+        return super()._to_record() | {"components": self._components}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        return cls(recorded_arguments(record)["weights"], record["components"])
+
+
+#: Numbers each Custom's placeholder symbols, which keeps nested ones apart.
+_serial = itertools.count()
+
+
+class Custom(Distribution):
+    """A distribution given by its log-density. The functions are traced, like a model's own.
+
+    Args:
+        log_density: takes a value and returns its log-density. For independent components it may
+            return one for each, which lets a row miss some of them.
+        size: the number of components; None for a single number.
+        sample: takes `draw`, which works like `step.draw`, and returns a value. Simulation,
+            forecasts and use in a transition need it.
+        mean, cov: the moments, of shapes (size,) and (size, size). The Gaussian filters need them.
+
+    >>> exponential = Custom(lambda y: np.where(y >= 0, -y, -np.inf),
+    ...                      sample=lambda draw: -np.log(draw(Uniform(0, 1))), mean=1, cov=1)
+    >>> float(exponential.log_density(2.0))
+    -2.0
+    """
+
+    def __init__(
+        self,
+        log_density: Callable[[Any], Any],
+        *,
+        size: int | None = None,
+        sample: Callable[[Callable[[Distribution], Any]], Any] | None = None,
+        mean: Any = None,
+        cov: Any = None,
+    ) -> None:
+        for name, function in (("log_density", log_density), ("sample", sample or log_density)):
+            if not callable(function):
+                raise TypeError(f"Custom's {name} must be a function, not {function!r}")
+        shape = () if size is None else (whole_number("size", size, 1),)
+        prefix = f"custom{next(_serial)}."
+        placeholders = vector(symbol(prefix + "value", index) for index in range(size or 1))
+        value = traced_array(placeholders) if shape else placeholders[0]
+        parts = {
+            "scores": call_traced(log_density, value, role="log_density"),
+            "mean": mean,
+            "cov": cov,
+        }
+        if sample is not None:
+            noise = Noise(prefix)
+
+            def draw(distribution: Distribution) -> Any:
+                return drawn_value(distribution, lambda law: law._sample(noise))
+
+            parts["sample"] = call_traced(sample, draw, role="sample")
+        self._assemble(shape, prefix, **parts)
+
+    def _assemble(
+        self,
+        shape: tuple[int, ...],
+        prefix: str,
+        scores: Any,
+        mean: Any = None,
+        cov: Any = None,
+        sample: Any = None,
+    ) -> None:
+        super().__init__()
+        self.shape, self._prefix = shape, prefix
+        self._arguments["scores"] = expressions(scores)
+        if self._arguments["scores"].shape not in ((), (1,), shape):
+            raise ValueError(
+                f"Custom's log_density returned shape {self._arguments['scores'].shape}; "
+                f"a number, or one for each of its {self.size} components, is needed"
+            )
+        if (mean is None) != (cov is None):
+            raise ValueError("Custom needs both mean and cov, or neither")
+        for name, value, ndim in (("mean", mean, 1), ("cov", cov, 2), ("sample", sample, 1)):
+            if value is not None:
+                given, needed = self._take(name, value, ndim), (self.size,) * ndim
+                if given.shape != needed and not given.size == self.size == 1:
+                    raise ValueError(f"Custom's {name} has shape {given.shape}; {needed} is needed")
+        if cov is not None and (values := constants(self._cov())) is not None:
+            check_covariance("Custom's cov", values)
+
+    def _sample(self, noise: Noise) -> list[Expr]:
+        values = list(self._arguments["sample"].flat)
+        own = sorted(key for key in symbols(values) if key[0].startswith(self._prefix))
+        return substitute(
+            values, {key: noise.take(key[0].removeprefix(self._prefix)) for key in own}
+        )
+
+    def _log_density(self, outcome: Outcome) -> Expr:
+        values = list(outcome.values)
+        if "mean" in self._arguments:
+            for index in outcome.angles:
+                centre = self._mean()[index]
+                values[index] = centre + outcome.residual(index, centre)
+        placeholders = {
+            (self._prefix + "value", index): value for index, value in enumerate(values)
+        }
+        scores = substitute(list(self._arguments["scores"].flat), placeholders)
+        if len(scores) == self.size:
+            return outcome.sum_present(scores)
+        return select(
+            total(outcome.present) == 0, 0.0, select(all_of(outcome.present), scores[0], NAN)
+        )
+
+    def _mean(self) -> list[Expr]:
+        return list(self._arguments["mean"].flat)
+
+    def _cov(self) -> Exprs:
+        return self._arguments["cov"].reshape(self.size, self.size)
+
+    def _moment_checks(self) -> list[Check]:
+        return [
+            Check(
+                const("mean" in self._arguments),
+                "this Custom distribution was given no mean and cov",
+            )
+        ]
+
+    def _sample_checks(self) -> list[Check]:
+        return [
+            Check(
+                const("sample" in self._arguments),
+                "this Custom distribution was given no sample function",
+            )
+        ]
+
+    def _gap_checks(self, outcome: Outcome) -> list[Check]:
+        if self._arguments["scores"].size == self.size:
+            return []
+        complaint = (
+            "part of the row is missing, but Custom's log_density returns one number for the "
+            "whole; return one for each component"
+        )
+        return [Check(all_of(outcome.present), complaint)]
+
+    def _expressions(self) -> list[Expr]:
+        """Its placeholders are bound, so it depends only on the other symbols."""
+        return [
+            symbol(*key)
+            for key in symbols(super()._expressions())
+            if not key[0].startswith(self._prefix)
+        ]
+
+    def __repr__(self) -> str:
+        return f"Custom(size={self.shape[0] if self.shape else None})"
+
+    def _to_record(self) -> Record:
+        return super()._to_record() | {"shape": list(self.shape), "prefix": self._prefix}
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        custom = cls.__new__(cls)
+        shape = tuple(whole_number("size", size, 1, 2**16) for size in record["shape"][:1])
+        custom._assemble(shape, str(record["prefix"]), **recorded_arguments(record))
+        return custom

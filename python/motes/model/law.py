@@ -1,0 +1,272 @@
+"""One traced model function, and the expressions that filters build from it.
+
+The symbols are ("x", i) for the state, ("k", 0), ("t", 0), ("dt", 0), ("u", i) and ("y", i) for
+the row, and ("draw", i) for what `step.draw` returned.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments import Floats
+from .._records import Record, Recordable
+from ..distributions import Distribution
+from ..distributions.algebra import Exprs, inner, total, vector
+from ..distributions.base import Check, Noise, Outcome
+from ..distributions.continuous import Point
+from ..errors import TraceError
+from ..trace import (
+    Expr,
+    Key,
+    apply,
+    call_traced,
+    compile_program,
+    expressions,
+    is_affine,
+    substitute,
+    symbol,
+    symbols,
+    traced_array,
+)
+from .step import Step
+
+
+def keys(kind: str, count: int) -> list[Key]:
+    return [(kind, index) for index in range(count)]
+
+
+def variables(kind: str, count: int) -> list[Expr]:
+    return [symbol(kind, index) for index in range(count)]
+
+
+def wrapped(values: Sequence[Expr], angles: Sequence[int]) -> list[Expr]:
+    return [
+        apply("wrap", value) if index in angles else value for index, value in enumerate(values)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianForm:
+    """A law as `mean + factor @ e`, with e standard normal; angles are not wrapped.
+
+    Each `step.draw` is replaced by the Gaussian with its mean and covariance, written in the
+    standard normal symbols ("noise", i). Both `mean` and `factor` may depend on those.
+    """
+
+    mean: list[Expr]
+    factor: Exprs
+    n_noises: int
+
+
+class Law(Recordable):
+    """A distribution whose parameters may depend on the state, the row and earlier draws.
+
+    Attributes:
+        role: the function's name in messages, such as "transition".
+        angles: the components that are angles.
+    """
+
+    def __init__(
+        self,
+        role: str,
+        distribution: Distribution,
+        draws: Sequence[Distribution] = (),
+        angles: Sequence[int] = (),
+    ) -> None:
+        self.role = role
+        self.distribution = distribution
+        self.draws = list(draws)
+        self.angles = tuple(angles)
+        self.size = distribution.size
+        #: How many inputs the function took from `step.u`, whether or not it then used them.
+        self.inputs_touched = 0
+
+    @classmethod
+    def trace(
+        cls,
+        role: str,
+        function: Callable[..., Any],
+        n_states: int | None,
+        n_inputs: int | None,
+        *extra: Any,
+    ) -> Law:
+        """Call `function(x, *extra, step)`, or `function(*extra, step)` if `n_states` is None."""
+        if not callable(function):
+            raise TypeError(f"{role} must be a function, not {function!r}")
+        step = Step(n_inputs)
+        state = [] if n_states is None else [traced_array(vector(variables("x", n_states)))]
+        returned = call_traced(function, *state, *extra, step, role=role)
+        law = cls(role, as_distribution(role, returned), step._draws)
+        law.inputs_touched = step.u.count if n_inputs is None else n_inputs
+        return law
+
+    def with_angles(self, angles: Sequence[int]) -> Law:
+        law = Law.__new__(Law)
+        vars(law).update(vars(self))
+        law.angles = tuple(angles)
+        return law
+
+    @cached_property
+    def symbols(self) -> set[Key]:
+        """All that it depends on."""
+        parts = [*self.draws, self.distribution]
+        return symbols([entry for part in parts for entry in part._expressions()])
+
+    @cached_property
+    def inputs_read(self) -> list[int]:
+        return sorted(index for kind, index in self.symbols if kind == "u")
+
+    def sample(self, noise: Noise) -> list[Expr]:
+        """A draw, with its angles wrapped."""
+        draws = self._sampled_draws(noise)
+        return wrapped(_with(self.distribution._sample(noise), draws), self.angles)
+
+    def log_density(self, values: Sequence[Expr], noise: Noise, *, gaps: bool = False) -> Expr:
+        """The log-density of `values`; with `gaps`, of those that are not NaN.
+
+        It is conditional on the law's own draws, if it has any. Since those are made afresh, its
+        exponential is an unbiased estimate of the density.
+        """
+        outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, self.angles)
+        return _with([self.distribution._log_density(outcome)], self._sampled_draws(noise))[0]
+
+    @cached_property
+    def gaussian_form(self) -> GaussianForm:
+        """Needs `why_no_moments()` to be None."""
+        replaced, n_noises = self._gaussian_draws()
+        factor = self.distribution._factor()
+        entries = _with([*self.distribution._mean(), *factor.flat], replaced)
+        return GaussianForm(
+            entries[: self.size], vector(entries[self.size :]).reshape(factor.shape), n_noises
+        )
+
+    def is_linear_gaussian(self, n_states: int) -> bool:
+        """Whether it is exactly A x + b + L e, with A, b and L depending on the row alone."""
+        if not all(part._is_gaussian() for part in [*self.draws, self.distribution]):
+            return False
+        form = self.gaussian_form
+        random = keys("x", n_states) + keys("noise", form.n_noises)
+        return is_affine(form.mean, random) and symbols(list(form.factor.flat)).isdisjoint(random)
+
+    def why_no_density(self) -> str | None:
+        """A reason that is known without running, or None."""
+        return _first_failure(self.distribution._density_checks())
+
+    def why_no_moments(self) -> str | None:
+        parts = [*self.draws, self.distribution]
+        return _first_failure([check for part in parts for check in part._moment_checks()])
+
+    def why_no_sample(self) -> str | None:
+        return _first_failure(self.distribution._sample_checks())
+
+    def diagnose(
+        self, states: Floats, row_keys: Sequence[Key], row: Floats, *, use: str
+    ) -> str | None:
+        """Why the law gives NaN for some of `states` (N, n) on this row, or None if it does not.
+
+        `use` is what was asked of it: "sample", "density" or "moments".
+        """
+        parts = [*self.draws, self.distribution]
+        checks = [check for part in parts for check in part._checks]
+        if use == "density":
+            outcome = Outcome.with_gaps(variables("y", self.size))
+            checks += self.distribution._density_checks() + self.distribution._gap_checks(outcome)
+        elif use == "moments":
+            checks += [check for part in parts for check in part._moment_checks()]
+        values = [entry for part in parts for entry in part._expressions()]
+        outputs = _with([check.holds for check in checks] + values, self._sampled_draws(Noise()))
+        program = compile_program(outputs, keys("x", states.shape[1]), row_keys)
+        results = program.evaluate(np.ascontiguousarray(states.T), row)
+        held, values_at = results[: len(checks)] != 0, results[len(checks) :]
+
+        def where(failed: Any) -> str:
+            if not states.shape[1] or failed.all():
+                return ""
+            return (
+                f" at x = {np.array2string(states[failed.argmax()], precision=6, separator=', ')}"
+            )
+
+        if not (finite := np.isfinite(values_at)).all():
+            gaps = [
+                index for index in self.inputs_read if np.isnan(row[row_keys.index(("u", index))])
+            ]
+            if gaps:
+                return f"the {self.role} reads step.u[{gaps[0]}], which is NaN"
+            kind = "NaN" if np.isnan(values_at).any() else "infinity"
+            return (
+                f"the {self.role} gives {kind}{where(~finite.all(axis=0))}; look for an overflow, "
+                "a division by 0, the root or logarithm of a negative number, "
+                "or an index outside a table"
+            )
+        for check, holds in zip(checks, held, strict=True):
+            if not holds.all():
+                return f"in the {self.role}{where(~holds)}: {check.complaint}"
+        return None
+
+    def _sampled_draws(self, noise: Noise) -> dict[Key, Expr]:
+        replaced: dict[Key, Expr] = {}
+        for draw in self.draws:
+            for value in _with(draw._sample(noise), replaced):
+                replaced["draw", len(replaced)] = value
+        return replaced
+
+    def _gaussian_draws(self) -> tuple[dict[Key, Expr], int]:
+        replaced: dict[Key, Expr] = {}
+        count = 0
+        for draw in self.draws:
+            factor = draw._factor()
+            noises = [symbol("noise", count + column) for column in range(factor.shape[1])]
+            count += len(noises)
+            values = [
+                total([mean, inner(row, noises)])
+                for mean, row in zip(draw._mean(), factor, strict=True)
+            ]
+            for value in _with(values, replaced):
+                replaced["draw", len(replaced)] = value
+        return replaced, count
+
+    def _to_record(self) -> Record:
+        return {
+            "role": self.role,
+            "distribution": self.distribution,
+            "draws": self.draws,
+            "angles": self.angles,
+        }
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        if not all(
+            isinstance(part, Distribution) for part in [record["distribution"], *record["draws"]]
+        ):
+            raise ValueError("a law must be made of distributions")
+        return cls(**record)
+
+
+def as_distribution(role: str, returned: Any) -> Distribution:
+    if isinstance(returned, Distribution):
+        return returned
+    needed = "a distribution such as motes.Normal(mean, std), or a 1-D array"
+    if returned is None:
+        raise TypeError(f"{role} gave None; {needed} is needed")
+    try:
+        values = expressions(returned)
+    except TraceError:
+        raise
+    except (TypeError, ValueError):
+        raise TypeError(f"{role} gave {returned!r}; {needed} is needed") from None
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"{role} gave an array of shape {values.shape}; {needed} is needed")
+    return Point(values)
+
+
+def _with(values: list[Expr], replaced: dict[Key, Expr]) -> list[Expr]:
+    return substitute(values, replaced) if replaced else values
+
+
+def _first_failure(checks: Sequence[Check]) -> str | None:
+    return next((check.complaint for check in checks if check.holds.constant == 0), None)

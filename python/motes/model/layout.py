@@ -1,0 +1,120 @@
+"""The sizes and names of a model's parts: all that is needed to read data for it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from .._arguments import whole_number
+from ..trace import Key
+
+#: A row is one array of floats: k, t and dt, then the inputs, then the observation.
+K, T, DT, HEAD = 0, 1, 2, 3
+
+
+@dataclass(frozen=True)
+class Layout:
+    n_states: int
+    n_observed: int
+    n_inputs: int
+    names: tuple[str, ...]
+    angles: tuple[int, ...] = ()
+    observed_angles: tuple[int, ...] = ()
+    #: Which of "initial", "transition" and "observation" read the inputs.
+    input_readers: frozenset[str] = frozenset({"transition", "observation"})
+    #: The number of rows in each matrix that is stacked over time.
+    stacks: Mapping[str, int] = field(default_factory=dict)
+
+    @cached_property
+    def inputs(self) -> slice:
+        return slice(HEAD, HEAD + self.n_inputs)
+
+    @cached_property
+    def observed(self) -> slice:
+        return slice(HEAD + self.n_inputs, self.row_len)
+
+    @cached_property
+    def row_len(self) -> int:
+        return HEAD + self.n_inputs + self.n_observed
+
+    @cached_property
+    def row_keys(self) -> list[Key]:
+        """The symbol of each number in a row."""
+        inputs = [("u", index) for index in range(self.n_inputs)]
+        return [
+            ("k", 0),
+            ("t", 0),
+            ("dt", 0),
+            *inputs,
+            *(("y", index) for index in range(self.n_observed)),
+        ]
+
+
+def component_indices(name: str, indices: Any, size: int, what: str) -> tuple[int, ...]:
+    if isinstance(indices, str) or not isinstance(indices, Iterable):
+        raise TypeError(f"{name} must be a list of indices such as [2], not {indices!r}")
+    checked = [whole_number(f"an index in {name}", index, -size) for index in indices]
+    if checked and max(checked) >= size:
+        raise ValueError(f"{name} has the index {max(checked)}, but the {what} has size {size}")
+    return tuple(sorted({index % size for index in checked}))
+
+
+def state_names(names: Any, n_states: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"x{index}" for index in range(n_states))
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else None
+    if listed is None or not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"names must be a list of strings, not {names!r}")
+    if len(listed) != n_states or len(set(listed)) != n_states:
+        raise ValueError(
+            f"names is {list(listed)}; {n_states} different names are needed, one for each state"
+        )
+    return tuple(map(str, listed))
+
+
+class Described:
+    """The read-only description that every kind of model has."""
+
+    _layout: Layout
+
+    @property
+    def n_states(self) -> int:
+        return self._layout.n_states
+
+    @property
+    def n_observed(self) -> int:
+        """The number of values in one row of `y`."""
+        return self._layout.n_observed
+
+    @property
+    def n_inputs(self) -> int:
+        """The number of values in one row of `inputs`."""
+        return self._layout.n_inputs
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """One for each state."""
+        return self._layout.names
+
+    @property
+    def angles(self) -> tuple[int, ...]:
+        """The states that are angles, in radians."""
+        return self._layout.angles
+
+    @property
+    def observed_angles(self) -> tuple[int, ...]:
+        """The observed values that are angles, in radians."""
+        return self._layout.observed_angles
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError(f"a model cannot be changed; build a new one to change {name}")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(states={list(self.names)}, "
+            f"n_observed={self.n_observed}, n_inputs={self.n_inputs})"
+        )

@@ -1,0 +1,247 @@
+"""From a user's observations, times and inputs to rows: the one place that keeps the time rule.
+
+Everything in row k belongs to the step that ends at row k. Row 0 is where the prior applies.
+"""
+
+from __future__ import annotations
+
+import datetime
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import Floats, real_array, real_number
+from .._memory import require_memory
+from .layout import DT, HEAD, K, Layout, T
+
+
+class Clock(NamedTuple):
+    """Where a filter stands. Before its first row, `row` is None."""
+
+    #: The last row that it took.
+    row: Floats | None = None
+    #: If times are datetimes, row 0's in nanoseconds since 1970; `t` is the seconds since then.
+    origin: int | None = None
+
+
+def series_rows(
+    layout: Layout, clock: Clock, y: Any, times: Any, inputs: Any
+) -> tuple[Floats, int | None]:
+    """The rows (T, row_len) that follow `clock`, and the origin of their times."""
+    observations = _table("y", y, None, layout.n_observed, "observes")
+    rows, origin = blank_rows(layout, clock, len(observations), times, inputs)
+    rows[:, layout.observed] = observations
+    _refuse_infinity("y", observations)
+    return rows, origin
+
+
+def blank_rows(
+    layout: Layout, clock: Clock, count: int, times: Any, inputs: Any
+) -> tuple[Floats, int | None]:
+    """As `series_rows`, for `count` rows without observations."""
+    last, origin = clock
+    first = 0 if last is None else int(last[K]) + 1
+    _check_stacks(layout, first + count)
+    require_memory(8 * count * layout.row_len, f"a series of {count:,} rows")
+    rows = np.empty((count, layout.row_len))
+    rows[:, K] = np.arange(first, first + count)
+    if times is None:
+        # Summed one by one, as stepping does.
+        rows[:, T] = rows[:, DT] = 1.0
+        rows[:1, T] = 0.0 if last is None else last[T] + 1.0
+        np.cumsum(rows[:, T], out=rows[:, T])
+    else:
+        rows[:, T], origin = _seconds("times", times, clock, count)
+        rows[:, DT] = np.diff(rows[:, T], prepend=rows[:1, T] if last is None else last[T])
+        if (backward := rows[:, DT] < 0).any():
+            row = int(backward.argmax())
+            raise ValueError(
+                f"times must not decrease, but row {row} is {-rows[row, DT]:g} "
+                "before the row before it"
+            )
+    if inputs is None:
+        _require_no_inputs(layout, "inputs", layout.input_readers)
+        rows[:, HEAD:] = np.nan
+    else:
+        rows[:, layout.inputs] = _table("inputs", inputs, count, layout.n_inputs, "reads")
+        rows[:, layout.observed] = np.nan
+        _refuse_infinity("inputs", rows[:, layout.inputs])
+    return rows, origin
+
+
+def next_row(layout: Layout, clock: Clock, y: Any, t: Any, u: Any) -> Clock:
+    """The clock after one `step`."""
+    last, origin = clock
+    row = np.empty(layout.row_len)
+    row[K] = k = 0.0 if last is None else last[K] + 1.0
+    if layout.stacks:
+        _check_stacks(layout, int(k) + 1)
+    if t is None:
+        row[T], row[DT] = 0.0 if last is None else last[T] + 1.0, 1.0
+    else:
+        if not (isinstance(t, float) and origin is None and math.isfinite(t)):
+            (t,), origin = _seconds("t", [t], clock, 1)
+        row[T] = t
+        row[DT] = dt = 0.0 if last is None else t - last[T]
+        if dt < 0:
+            raise ValueError(
+                f"t must not decrease, but row {k:.0f} is {-dt:g} before the row before it"
+            )
+    if u is not None or layout.n_inputs:
+        _put_inputs(layout, row, u, layout.input_readers)
+    _put("y", y, row, layout.observed, "observes")
+    return Clock(row, origin)
+
+
+def first_row(layout: Layout, u: Any) -> Floats:
+    """Row 0, for a filter that is asked for its state before it has been given a row."""
+    row = np.full(layout.row_len, np.nan)
+    row[:HEAD] = 0.0, 0.0, 1.0
+    _put_inputs(layout, row, u, layout.input_readers & {"initial"})
+    return row
+
+
+def predicted_row(layout: Layout, last: Floats, dt: Any, u: Any) -> Floats:
+    """The row that a `predict` moves to."""
+    if isinstance(dt, datetime.timedelta | np.timedelta64):
+        dt = dt / np.timedelta64(1, "s") if isinstance(dt, np.timedelta64) else dt.total_seconds()
+    dt = real_number("dt", dt, 0.0)
+    _check_stacks(layout, int(last[K]) + 2)
+    row = np.full(layout.row_len, np.nan)
+    row[:HEAD] = last[K] + 1.0, last[T] + dt, dt
+    _put_inputs(layout, row, u, layout.input_readers & {"transition"})
+    return row
+
+
+def updated_row(layout: Layout, last: Floats, y: Any, u: Any) -> Floats:
+    """The row of an `update`: the current one, with this observation and perhaps new inputs."""
+    row = last.copy()
+    if u is not None or np.isnan(last[layout.inputs]).all():
+        _put_inputs(layout, row, u, layout.input_readers & {"observation"})
+    _put("y", y, row, layout.observed, "observes")
+    return row
+
+
+def row_times(rows: Floats, origin: int | None) -> Any:
+    """The rows' times as they were given: datetimes if they were, and otherwise numbers."""
+    if origin is None:
+        return rows[:, T].copy()
+    # Whole microseconds are what a float of seconds holds exactly over a century.
+    return np.datetime64(origin, "ns") + np.rint(rows[:, T] * 1e6).astype("timedelta64[us]")
+
+
+def _table(name: str, value: Any, count: int | None, width: int, verb: str) -> Floats:
+    table = real_array(name, value)
+    rows = "T" if count is None else count
+    fits = table.shape[1:] == (width,) or (table.ndim == 1 and width == 1)
+    if not fits or (count is not None and len(table) != count):
+        needed = f"({rows},) or ({rows}, 1)" if width == 1 else f"({rows}, {width})"
+        raise ValueError(
+            f"{name} has shape {table.shape}; {needed} is needed, "
+            + _because(verb, width, table.shape[1:])
+        )
+    return table.reshape(len(table), width)
+
+
+def _because(verb: str, width: int, given: tuple[int, ...]) -> str:
+    reason = f"as the model {verb} {width} value{'s' * (width != 1)} a row"
+    if verb == "reads" and given > (width,):
+        return f"{reason} (give it n_inputs={given[0]} if the rest are meant to go unused)"
+    return reason
+
+
+def _put(name: str, value: Any, row: Floats, place: slice, verb: str) -> None:
+    values, width = real_array(name, value), place.stop - place.start
+    if values.shape != (width,) and not (values.ndim == 0 and width == 1):
+        raise ValueError(
+            f"{name} has shape {values.shape}; ({width},) is needed, "
+            + _because(verb, width, values.shape)
+        )
+    row[place] = values
+    if any(map(math.isinf, row[place].tolist())):
+        raise ValueError(f"{name} is infinite at row {row[K]:.0f}; use NaN for a missing value")
+
+
+def _put_inputs(layout: Layout, row: Floats, u: Any, readers: frozenset[str]) -> None:
+    if u is None:
+        _require_no_inputs(layout, "u", readers)
+        row[layout.inputs] = np.nan
+    else:
+        _put("u", u, row, layout.inputs, "reads")
+
+
+def _require_no_inputs(layout: Layout, name: str, readers: frozenset[str]) -> None:
+    if layout.n_inputs and readers:
+        raise ValueError(
+            f"{name} is needed: the model reads step.u (in its {' and '.join(sorted(readers))}), "
+            f"and takes {layout.n_inputs} inputs a row"
+        )
+
+
+def _refuse_infinity(name: str, table: Floats) -> None:
+    if (infinite := np.isinf(table)).any():
+        row, column = np.argwhere(infinite)[0]
+        raise ValueError(
+            f"{name} is infinite at row {row}, column {column}; use NaN for a missing value"
+        )
+
+
+def _check_stacks(layout: Layout, needed: int) -> None:
+    for name, length in layout.stacks.items():
+        if needed > length:
+            raise ValueError(f"{name} is a stack of {length} rows, but {needed} rows are needed")
+
+
+def _seconds(name: str, times: Any, clock: Clock, count: int) -> tuple[Floats, int | None]:
+    stamps = _as_stamps(name, times)
+    dated = stamps.dtype.kind == "M"
+    if stamps.shape != (count,):
+        raise ValueError(
+            f"{name} has shape {stamps.shape}; ({count},) is needed, one time for each row"
+        )
+    if (invalid := ~np.isfinite(stamps)).any():
+        raise ValueError(
+            f"{name} is {stamps[invalid][0]} at row {invalid.argmax()}; every row needs a time"
+        )
+    if count == 0:
+        return np.empty(0), clock.origin
+    if clock.row is not None and dated != (clock.origin is not None):
+        given, before = ("datetimes", "numbers") if dated else ("numbers", "datetimes")
+        raise TypeError(f"{name} holds {given}, but the earlier rows' times were {before}")
+    if not dated:
+        return stamps, None
+    if (outside := (stamps < np.datetime64("1678")) | (stamps >= np.datetime64("2262"))).any():
+        raise ValueError(
+            f"{name} is {stamps[outside][0]} at row {outside.argmax()}; datetimes must lie in the "
+            "years 1678 to 2261, so give these as numbers"
+        )
+    nanoseconds = stamps.astype("datetime64[ns]").astype(np.int64)
+    origin = int(nanoseconds[0]) if clock.origin is None else clock.origin
+    # Seconds and their fractions apart: a span of over 292 years overflows in nanoseconds.
+    whole, fraction = np.divmod(nanoseconds, 10**9)
+    return (whole - origin // 10**9) + (fraction - origin % 10**9) / 1e9, origin
+
+
+def _as_stamps(name: str, times: Any) -> Any:
+    """An array of datetime64 in UTC, or of float64."""
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+        times = getattr(times, "dt", times).tz_convert("UTC")
+        times = getattr(times, "dt", times).tz_localize(None)
+    stamps = np.asarray(times)
+    if stamps.dtype == object and stamps.ndim == 1 and len(stamps):
+        if all(isinstance(stamp, datetime.date | np.datetime64) for stamp in stamps):
+            stamps = np.array([_datetime64(stamp) for stamp in stamps])
+        elif all(isinstance(stamp, datetime.timedelta) for stamp in stamps):
+            return np.array([stamp.total_seconds() for stamp in stamps])
+    if stamps.dtype.kind == "m":
+        return stamps / np.timedelta64(1, "s")
+    return stamps if stamps.dtype.kind == "M" else real_array(name, times)
+
+
+def _datetime64(stamp: Any) -> Any:
+    if hasattr(stamp, "to_datetime64"):
+        return stamp.to_datetime64()
+    if getattr(stamp, "tzinfo", None) is not None:
+        stamp = stamp.astimezone(datetime.UTC).replace(tzinfo=None)
+    return np.datetime64(stamp)

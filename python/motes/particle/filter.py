@@ -1,0 +1,222 @@
+"""`ParticleFilter`: the bootstrap filter, and the base of the other particle filters."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from .. import _core
+from .._arguments import (
+    Floats,
+    Seed,
+    one_of,
+    real_array,
+    real_number,
+    seed_bits,
+    thread_count,
+    whole_number,
+)
+from .._core import StepFailure
+from .._memory import require_memory
+from .._records import Record
+from ..filtering.base import SLICE_SECONDS, Columns, Filter, exclusive
+from ..filtering.forecast import Forecast
+from ..filtering.result import Result
+from ..model import BatchModel, Model
+from .callbacks import Callbacks
+from .diagnosis import explain_failure, require_density
+from .result import ParticleResult
+
+
+class ParticleFilter(Filter):
+    """The bootstrap particle filter: move each particle by the model, and weigh it by the row.
+
+    Args:
+        model: a `Model` whose observation has a density, or a `BatchModel`.
+        n_particles: the error falls as one over its square root.
+        resampling: "systematic", "stratified", "multinomial", "residual" or "roulette".
+        threshold: resample when the effective sample size is below this share of the particles.
+            0 means never (SIS), and 1 means always (SIR).
+        seed: fixes the result, whatever the number of threads. Without one, each run differs.
+        threads: at most this many; by default one for each core.
+        on_impossible: what to do with a row that no particle could have produced: "raise" a
+            `FilterError`, or "skip" it as if it were missing and mark it in `result.skipped`.
+
+    >>> result = ParticleFilter(model, n_particles=100_000, seed=1).run(y)
+    """
+
+    _result_type: ClassVar[type[Result]] = ParticleResult
+
+    def __init__(
+        self,
+        model: Model | BatchModel,
+        n_particles: int = 1000,
+        *,
+        resampling: str = "systematic",
+        threshold: float = 0.5,
+        seed: Seed = None,
+        threads: int | None = None,
+        on_impossible: str = "raise",
+    ) -> None:
+        if not isinstance(model, Model | BatchModel):
+            raise TypeError(f"model must be a motes.Model or a motes.BatchModel, not {model!r}")
+        super().__init__(layout := model._layout)
+        self._model = model
+        self._n_particles = whole_number("n_particles", n_particles, 1)
+        self._resampling = one_of("resampling", resampling, _core.RESAMPLING)
+        self._threshold = real_number("threshold", threshold, 0.0, 1.0)
+        self._seed = None if seed is None else seed_bits(seed)
+        self._threads = None if threads is None else thread_count(threads)
+        self._on_impossible = one_of("on_impossible", on_impossible, ("raise", "skip"))
+        require_memory(
+            self._n_particles * (16 * layout.n_states + 32), f"n_particles={self._n_particles:,}"
+        )
+        whole_number("n_particles", self._n_particles, 1, _core.MAX_PARTICLES)
+        self._engine = _core.ParticleEngine(
+            self._programs(model) if isinstance(model, Model) else {},
+            n_states=layout.n_states,
+            row_len=layout.row_len,
+            n_observed=layout.n_observed,
+            angles=layout.angles,
+            n_particles=self._n_particles,
+            resampling=self._resampling,
+            threshold=self._threshold,
+            threads=thread_count(threads),
+        )
+        self._driver: _core.ParticleEngine | Callbacks = (
+            self._engine
+            if isinstance(model, Model)
+            else Callbacks(model, self._engine, self._n_particles)
+        )
+        self._run_seed = seed_bits(self._seed)
+        self._resampled = self._skipped = False
+
+    @property
+    def model(self) -> Model | BatchModel:
+        return self._model
+
+    @property
+    def n_particles(self) -> int:
+        return self._n_particles
+
+    @property
+    @exclusive
+    def particles(self) -> Floats:
+        """The states, (N, n): a read-only view, which stays as it is when the filter moves on."""
+        self._ensure_state()
+        return self._engine.particles()
+
+    @property
+    @exclusive
+    def weights(self) -> Floats:
+        """The weights, (N,), which sum to 1: a read-only view, like `particles`."""
+        self._ensure_state()
+        return self._engine.weights()
+
+    @property
+    @exclusive
+    def ess(self) -> float:
+        """The effective sample size: 1 / sum(weights ** 2)."""
+        self._ensure_state()
+        return self._engine.ess()
+
+    def _programs(self, model: Model) -> dict[str, _core.Program]:
+        require_density(model, type(self).__name__)
+        return {
+            "initial": model._draw_initial,
+            "transition": model._draw_transition,
+            "likelihood": model._likelihood,
+        }
+
+    def _start(self, row: Floats) -> None:
+        if self._seed is None and self._clock.row is not None:
+            self._run_seed = seed_bits(None)
+        self._driver.start(self._run_seed, row)
+
+    def _advance(self, row: Floats, predict: bool) -> float:
+        skipped = False
+        try:
+            report = self._driver.advance(row, predict)
+        except StepFailure as failure:
+            if not self._skips(failure):
+                raise
+            blank, skipped = row.copy(), True
+            blank[self._layout.observed] = np.nan
+            report = self._driver.advance(blank, predict)
+        log_likelihood, _, self._resampled = report
+        self._skipped = skipped
+        return log_likelihood
+
+    def _skips(self, failure: StepFailure) -> bool:
+        return self._on_impossible == "skip" and failure.args[0] == "impossible"
+
+    def _mean(self) -> Floats:
+        return self._engine.mean()
+
+    def _cov(self) -> Floats:
+        return self._engine.cov()
+
+    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
+        return super()._columns() | {
+            "ess": ((), float),
+            "resampled": ((), bool),
+            "skipped": ((), bool),
+        }
+
+    def _row_results(self) -> dict[str, Any]:
+        health = {"ess": self._engine.ess(), "resampled": self._resampled, "skipped": self._skipped}
+        return super()._row_results() | health
+
+    def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
+        before = self._count_rows()
+        if self._driver is self._engine:
+            outputs = [
+                columns[name] for name in ("mean", "cov", "log_likelihoods", "ess", "resampled")
+            ]
+            try:
+                return self._engine.run(rows, update_first, SLICE_SECONDS, *outputs)
+            except StepFailure as failure:
+                if not self._skips(failure):
+                    raise
+        # A batch model's row, or the row to skip if it is the first; else it is the next call's.
+        if self._count_rows() == before:
+            super()._run_some(rows, update_first, columns)
+
+    def _count_rows(self) -> int:
+        return super()._count_rows() + self._engine.rows_run
+
+    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        return explain_failure(self._model, self._engine, failure, row, stage)
+
+    def _smooth(self, rows: Floats, origin: int | None) -> Result:
+        raise NotImplementedError("particle smoothing is not built yet")
+
+    def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
+        raise NotImplementedError("particle forecasts are not built yet")
+
+    def _settings(self) -> Record:
+        return {
+            "model": self._model,
+            "n_particles": self._n_particles,
+            "resampling": self._resampling,
+            "threshold": self._threshold,
+            "seed": self._seed,
+            "threads": self._threads,
+            "on_impossible": self._on_impossible,
+        }
+
+    def _state(self) -> Record:
+        return dict(
+            zip(
+                ("seed", "turn", "states", "weights", "tallies"),
+                self._engine.snapshot(),
+                strict=True,
+            )
+        )
+
+    def _restore(self, state: Record) -> None:
+        arrays = [real_array(name, state[name]) for name in ("states", "weights", "tallies")]
+        self._engine.restore(state["seed"], state["turn"], *arrays)
+        self._run_seed = state["seed"]

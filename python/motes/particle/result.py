@@ -1,0 +1,31 @@
+"""What a particle filter's run returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arguments import Floats
+from ..filtering.result import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParticleResult(Result):
+    """A `Result` with the health of the particles.
+
+    Attributes:
+        ess: (T,), the effective sample size after each row's update.
+        resampled: (T,), whether the step to each row began by resampling.
+        skipped: (T,), whether the row was impossible and `on_impossible="skip"` passed it over.
+    """
+
+    ess: Floats
+    resampled: NDArray[np.bool_]
+    skipped: NDArray[np.bool_]
+
+    def _summary(self) -> list[str]:
+        lowest = [f"lowest ESS {self.ess.min():,.0f}"] if len(self) else []
+        skipped = [f"{self.skipped.sum():,} skipped"] if self.skipped.any() else []
+        return [*super()._summary(), *lowest, *skipped]
