@@ -1,0 +1,50 @@
+"""The `motes` command. Each subcommand is a module, which imports what it needs when it runs."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from .. import __version__
+from ..errors import FilterError, TraceError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"motes {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _motes(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Estimate hidden states from noisy measurements."""
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main() -> None:
+    """Run the command line. What the user can mend is one line on standard error."""
+    warnings.showwarning = _show_warning
+    try:
+        app(prog_name="motes")
+    except BrokenPipeError:
+        # The reader has gone, as `head` does. Python would complain again when it flushes.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
+    except OSError as error:
+        named = f"{error.filename}: {error.strerror}" if error.filename else error
+        sys.exit(f"error: {named}")
+    except (ValueError, TraceError, FilterError, MemoryError) as error:
+        sys.exit(f"error: {error}")
