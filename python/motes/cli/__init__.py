@@ -11,8 +11,10 @@ import typer
 
 from .. import __version__
 from ..errors import FilterError, TraceError
+from .robot import robot
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command()(robot)
 
 
 def _show_version(asked: bool) -> None:
