@@ -152,7 +152,7 @@ class Model(Described, Recordable):
         unseen = np.isnan(rows[:, self._layout.inputs][:, self._observation.inputs_read]).any(
             axis=1
         )
-        sound = moved & (seen | (np.isnan(observations) & unseen)).all(axis=1)
+        sound = moved & (seen | (np.isnan(observations) & np.reshape(unseen, (-1, 1)))).all(axis=1)
         if sound.all():
             return
         row = int(sound.argmin())
