@@ -1,5 +1,6 @@
 """Bayesian state estimation: write the model once in numpy, run every filter on it."""
 
+from . import models
 from ._core import __version__
 from .distributions import (
     Binomial,
@@ -47,6 +48,7 @@ __all__ = [
     "__version__",
     "load",
     "lookup",
+    "models",
     "resample",
     "wrap_angle",
 ]

@@ -1,3 +1,23 @@
 """Ready models. Each is a plain function that returns a `Model`, traced like a user's own."""
 
-__all__: list[str] = []
+from .linear import (
+    autoregressive,
+    linearized_volatility,
+    local_level,
+    local_trend,
+    log_squared_returns,
+    seasonal,
+)
+from .motion import constant_acceleration, constant_velocity, coordinated_turn
+
+__all__ = [
+    "autoregressive",
+    "constant_acceleration",
+    "constant_velocity",
+    "coordinated_turn",
+    "linearized_volatility",
+    "local_level",
+    "local_trend",
+    "log_squared_returns",
+    "seasonal",
+]
