@@ -1,0 +1,42 @@
+# Needs Python 3.11 or later and Rust. Everything else goes into .venv.
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export VIRTUAL_ENV := $(CURDIR)/.venv
+export PYO3_PYTHON := $(BIN)/python
+
+.PHONY: build demo test lint bench clean
+
+demo: build
+	$(BIN)/motes robot
+
+test: .venv/has-test build
+	cargo test --release --locked -p motes-core
+	$(BIN)/pytest -q -n 2
+
+lint: .venv/has-lint build
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+
+# For one file or workload: make bench ONLY="-k radar"
+# The particles package asks for numpy 1, but what the benchmarks use of it works with numpy 2.
+bench: .venv/has-bench build
+	$(BIN)/pip install -q --no-deps particles==0.4
+	$(BIN)/pytest benches $(ONLY)
+
+build: .venv/has-maturin
+	$(BIN)/maturin develop --release --locked
+
+.venv/has-maturin:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -q --upgrade "pip>=25.1" "maturin>=1.9.4,<2"
+	touch $@
+
+.venv/has-%: pyproject.toml | .venv/has-maturin
+	$(BIN)/pip install -q --group $*
+	touch $@
+
+clean:
+	rm -rf .venv target python/motes/*.so
