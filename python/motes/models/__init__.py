@@ -9,15 +9,22 @@ from .linear import (
     seasonal,
 )
 from .motion import constant_acceleration, constant_velocity, coordinated_turn
+from .nonlinear import bearings_only, gordon, radar, stochastic_volatility, volkov_1, volkov_2
 
 __all__ = [
     "autoregressive",
+    "bearings_only",
     "constant_acceleration",
     "constant_velocity",
     "coordinated_turn",
+    "gordon",
     "linearized_volatility",
     "local_level",
     "local_trend",
     "log_squared_returns",
+    "radar",
     "seasonal",
+    "stochastic_volatility",
+    "volkov_1",
+    "volkov_2",
 ]
