@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -33,3 +35,11 @@ class FilterError(RuntimeError):
 
 class MotesWarning(UserWarning):
     """The answer was computed, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Give a `MotesWarning` that points at the nearest caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "motes":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MotesWarning, stacklevel=level)

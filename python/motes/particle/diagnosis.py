@@ -6,7 +6,11 @@ import numpy as np
 
 from .._arguments import Floats
 from .._core import ParticleEngine, StepFailure
+from ..distributions.base import Noise
 from ..model import BatchModel, Model
+from ..model.law import Law
+from ..trace import substitute
+from .proposal import proposal_program
 
 #: The most particles that are examined at once.
 _BATCH = 50_000
@@ -24,7 +28,12 @@ def require_density(model: Model, filter_name: str) -> None:
 
 
 def explain_failure(
-    model: Model | BatchModel, engine: ParticleEngine, failure: StepFailure, row: Floats, stage: str
+    model: Model | BatchModel,
+    engine: ParticleEngine,
+    failure: StepFailure,
+    row: Floats,
+    stage: str,
+    proposal: Law | None = None,
 ) -> str:
     """The engine knows only that something was NaN, so the step is replayed to find what."""
     kind, message = failure.args
@@ -35,9 +44,17 @@ def explain_failure(
                 message
             )
         particles = engine.particles()
+        if stage != "predict" or np.isnan(row[model._layout.observed]).any():
+            proposal = None
         for start in range(0, len(particles), _BATCH):
-            if cause := _replay(model, particles[start : start + _BATCH], row, stage == "predict"):
+            states = particles[start : start + _BATCH]
+            if cause := _replay(model, states, row, stage == "predict", proposal):
                 return cause
+        if proposal is not None and kind == "impossible":
+            return (
+                f"every particle that the proposal drew for the observation {observed} is "
+                "impossible under the transition or the observation; mend or widen the proposal"
+            )
     if kind == "impossible":
         return (
             f"the observation {observed} is impossible for every particle; use noise with wider "
@@ -46,8 +63,23 @@ def explain_failure(
     return str(message)
 
 
-def _replay(model: Model, states: Floats, row: Floats, predict: bool) -> str | None:
-    if predict:
+def _replay(
+    model: Model, states: Floats, row: Floats, predict: bool, proposal: Law | None
+) -> str | None:
+    if proposal is not None:
+        if cause := model._diagnose(model._transition, states, row, "sample"):
+            return cause
+        moved = proposal_program(model, proposal).evaluate(np.ascontiguousarray(states.T), row)
+        invalid = ~(np.isfinite(moved[:-1]).all(axis=0) & (moved[-1] < np.inf))
+        if invalid.any():
+            return (
+                model._diagnose(proposal, states[invalid], row, "sample")
+                or _why_no_density(model, proposal, states[invalid], row)
+                or _why_no_density(model, model._transition, states[invalid], row)
+                or "the transition's density over the proposal's is NaN or infinite"
+            )
+        states = moved[:-1].T
+    elif predict:
         if cause := model._diagnose(model._transition, states, row, "sample"):
             return cause
         states = model._draw_transition.evaluate(np.ascontiguousarray(states.T), row).T
@@ -56,3 +88,14 @@ def _replay(model: Model, states: Floats, row: Floats, predict: bool) -> str | N
     if np.isnan(row[model._layout.observed]).all() or not invalid.any():
         return None
     return model._diagnose(model._observation, states[invalid], row, "density")
+
+
+def _why_no_density(model: Model, law: Law, states: Floats, row: Floats) -> str | None:
+    """Of a law of the next state, whose size need not be the observation's."""
+    checks = law.distribution._density_checks()
+    conditions = substitute([check.holds for check in checks], law._sampled_draws(Noise()))
+    held = model._compile(conditions).evaluate(np.ascontiguousarray(states.T), row)
+    for check, holds in zip(checks, held, strict=True):
+        if not holds.all():
+            return f"a guided step needs the {law.role}'s density, but {check.complaint}"
+    return None

@@ -25,8 +25,11 @@ from ..filtering.base import SLICE_SECONDS, Columns, Filter, exclusive
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
 from ..model import BatchModel, Model
+from ..model.layout import K
 from .callbacks import Callbacks
+from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
 from .diagnosis import explain_failure, require_density
+from .proposal import Proposal, proposal_program, trace_proposal
 from .result import ParticleResult
 
 
@@ -43,6 +46,12 @@ class ParticleFilter(Filter):
         threads: at most this many; by default one for each core.
         on_impossible: what to do with a row that no particle could have produced: "raise" a
             `FilterError`, or "skip" it as if it were missing and mark it in `result.skipped`.
+        proposal: `proposal(x, y, step)` returns the distribution from which to draw the next state,
+            given the row's observation `y` (n_observed,). It is traced like a transition, which
+            must have a density. Row 0 is drawn from the prior. A row with a missing value or
+            without process noise, and a `predict`, use the transition.
+
+    A `MotesWarning` is given, once a run, if the weights collapse onto one particle.
 
     >>> result = ParticleFilter(model, n_particles=100_000, seed=1).run(y)
     """
@@ -59,6 +68,7 @@ class ParticleFilter(Filter):
         seed: Seed = None,
         threads: int | None = None,
         on_impossible: str = "raise",
+        proposal: Proposal | None = None,
     ) -> None:
         if not isinstance(model, Model | BatchModel):
             raise TypeError(f"model must be a motes.Model or a motes.BatchModel, not {model!r}")
@@ -70,6 +80,8 @@ class ParticleFilter(Filter):
         self._seed = None if seed is None else seed_bits(seed)
         self._threads = None if threads is None else thread_count(threads)
         self._on_impossible = one_of("on_impossible", on_impossible, ("raise", "skip"))
+        self._proposal = None if proposal is None else trace_proposal(model, proposal)
+        self._watch = self._new_watch()
         require_memory(
             self._n_particles * (16 * layout.n_states + 32), f"n_particles={self._n_particles:,}"
         )
@@ -124,16 +136,31 @@ class ParticleFilter(Filter):
 
     def _programs(self, model: Model) -> dict[str, _core.Program]:
         require_density(model, type(self).__name__)
-        return {
+        programs = {
             "initial": model._draw_initial,
             "transition": model._draw_transition,
             "likelihood": model._likelihood,
         }
+        if self._proposal is not None:
+            programs["proposal"] = proposal_program(model, self._proposal)
+        return programs
+
+    def _new_watch(self) -> CollapseWatch:
+        return CollapseWatch(SHARP_ADVICE if self._threshold else RESAMPLING_ADVICE)
+
+    def _review(self, result: Any, first_row: int) -> None:
+        self._watch.look_at_rows(result.ess, self.n_particles, first_row)
+
+    def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
+        log_likelihood = super()._take(row, origin, predict=predict)
+        self._watch.look_at_row(self._engine.ess(), self.n_particles, int(row[K]))
+        return log_likelihood
 
     def _start(self, row: Floats) -> None:
         if self._seed is None and self._clock.row is not None:
             self._run_seed = seed_bits(None)
         self._driver.start(self._run_seed, row)
+        self._watch = self._new_watch()
 
     def _advance(self, row: Floats, predict: bool) -> float:
         skipped = False
@@ -188,7 +215,7 @@ class ParticleFilter(Filter):
         return super()._count_rows() + self._engine.rows_run
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        return explain_failure(self._model, self._engine, failure, row, stage)
+        return explain_failure(self._model, self._engine, failure, row, stage, self._proposal)
 
     def _smooth(self, rows: Floats, origin: int | None) -> Result:
         raise NotImplementedError("particle smoothing is not built yet")
@@ -205,6 +232,7 @@ class ParticleFilter(Filter):
             "seed": self._seed,
             "threads": self._threads,
             "on_impossible": self._on_impossible,
+            "proposal": self._proposal,
         }
 
     def _state(self) -> Record:

@@ -1,0 +1,61 @@
+"""Guided filtering: particles drawn from a user's proposal, which has seen the observation.
+
+A child x' of x then weighs p(y | x') p(x' | x) / q(x' | x, y).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from .. import _core
+from ..distributions import Distribution
+from ..distributions.algebra import all_of, select, varies, vector
+from ..distributions.base import Noise
+from ..model import BatchModel, Model, Step
+from ..model.law import Law, variables
+from ..trace import traced_array
+
+Proposal: TypeAlias = Callable[[Any, Any, Step], Distribution]
+
+
+def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
+    """A `Law` is what a saved filter holds in place of the user's function."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            "proposal needs a motes.Model: a BatchModel does not give its transition's density"
+        )
+    if reason := model._transition.why_no_density():
+        raise ValueError(
+            f"a proposal's particles are weighed by the transition's density, but {reason}. "
+            "Give every state noise, or use AuxiliaryParticleFilter, which needs no such density"
+        )
+    if isinstance(proposal, Law):
+        law = proposal
+    else:
+        y = traced_array(vector(variables("y", model.n_observed)))
+        law = Law.trace("proposal", proposal, model.n_states, model.n_inputs, y)
+    if law.size != model.n_states:
+        raise ValueError(f"proposal gives {law.size} states, but the model has {model.n_states}")
+    if reason := law.why_no_density() or law.why_no_sample():
+        raise ValueError(
+            f"proposal must return a distribution that can be drawn from and scored, but {reason}"
+        )
+    return law.with_angles(model.angles)
+
+
+def proposal_program(model: Model, proposal: Law) -> _core.Program:
+    """From a state to its child, and the log of the transition's density over the proposal's."""
+    noise, transition = Noise(), model._transition
+    child = proposal.sample(noise)
+    # A new Noise repeats the first leaves of `noise`, so the proposal is scored given the very
+    # `step.draw` values that made the child. The transition's own draws are independent of them.
+    ratio = transition.log_density(child, noise) - proposal.log_density(child, Noise())
+    # On a row without process noise, as when dt is 0, only the transition can hit its own support.
+    checks = transition.distribution._density_checks()
+    noisy = all_of(check.holds for check in checks if not varies(check.holds))
+    if noisy.constant is None:
+        pairs = zip(child, transition.sample(Noise()), strict=True)
+        child = [select(noisy, proposed, moved) for proposed, moved in pairs]
+        ratio = select(noisy, ratio, 0.0)
+    return model._compile([*child, ratio])
