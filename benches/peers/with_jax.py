@@ -1,0 +1,74 @@
+"""One jitted `lax.scan` over the whole series."""
+
+import jax
+import jax.numpy as jnp
+
+import workloads as w
+
+jax.config.update("jax_enable_x64", True)
+
+
+def systematic(key, weights):
+    """By a scatter and a cumulative sum, which XLA runs faster than `searchsorted`."""
+    count = len(weights)
+    ends = jnp.ceil(jnp.cumsum(weights) * count - jax.random.uniform(key)).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends[:-1]].add(1, mode="drop"))
+
+
+def bootstrap(initial, move, score, rows, count, seed):
+    def weigh(x, row):
+        scores = score(x, row)
+        peak = scores.max()
+        weights = jnp.exp(scores - peak)
+        total = weights.sum()
+        weights /= total
+        mean = weights @ x
+        centred = x - mean
+        return (x, weights), (mean, (centred.T * weights) @ centred, peak + jnp.log(total / count))
+
+    def step(cloud, given):
+        (x, weights), (key, row) = cloud, given
+        picking, moving = jax.random.split(key)
+        return weigh(move(moving, x[systematic(picking, weights)], row), row)
+
+    keys = jax.random.split(jax.random.key(seed), len(rows))
+    cloud, first = weigh(initial(keys[0], count), rows[0])
+    _, rest = jax.lax.scan(step, cloud, (keys[1:], rows[1:]))
+    return [jnp.concatenate([head[None], tail]) for head, tail in zip(first, rest, strict=True)]
+
+
+def compiled(function):
+    jitted = jax.jit(function, static_argnums=1)
+    return lambda *arguments: jax.block_until_ready(jitted(*arguments))
+
+
+@compiled
+def volatility(rows, count, seed):
+    def initial(key, count):
+        return w.MU + w.STATIONARY_STD * jax.random.normal(key, (count, 1))
+
+    def move(key, x, row):
+        return w.MU + w.RHO * (x - w.MU) + w.SIGMA * jax.random.normal(key, x.shape)
+
+    def score(x, row):
+        return -0.5 * (x[:, 0] + row[0] ** 2 * jnp.exp(-x[:, 0])) - w.LOG_ROOT_TWO_PI
+
+    return bootstrap(initial, move, score, rows, count, seed)
+
+
+@compiled
+def radar(rows, count, seed):
+    def initial(key, count):
+        return w.RADAR_START + w.RADAR_START_STD * jax.random.normal(key, (count, 4))
+
+    def move(key, x, row):
+        return x.at[:, :2].add(x[:, 2:]) + w.RADAR_PROCESS_STD * jax.random.normal(key, x.shape)
+
+    def score(x, row):
+        along = (row[0] - jnp.sqrt(x[:, 0] ** 2 + x[:, 1] ** 2)) / w.RANGE_STD
+        across = row[1] - jnp.arctan2(x[:, 1], x[:, 0])
+        across = (across - 2 * jnp.pi * jnp.rint(across / (2 * jnp.pi))) / w.BEARING_STD
+        constant = 2 * w.LOG_ROOT_TWO_PI + jnp.log(w.RANGE_STD * w.BEARING_STD)
+        return -0.5 * (along**2 + across**2) - constant
+
+    return bootstrap(initial, move, score, rows, count, seed)

@@ -1,0 +1,201 @@
+"""A hand-fused parallel numba loop.
+
+One pass gathers, draws, moves and scores; a second weighs and sums the moments; a third resamples.
+All three run in parallel over a few chunks, with fastmath and nothing allocated per step. Each
+chunk draws from its own numpy Generator, for its ziggurat. A small cloud also runs on a serial
+build of the same code.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+import workloads as w
+
+inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
+
+
+def bootstrap(n, initial, move, score):
+    def fused(rows, count, generators):
+        chunks = len(generators)
+        edges = np.arange(chunks + 1) * count // chunks
+        x, spare = np.empty((count, n)), np.empty((count, n))
+        weights, ancestors = np.empty(count), np.zeros(count, np.uint32)
+        peaks, totals = np.empty(chunks), np.empty(chunks)
+        firsts, seconds = np.empty((chunks, n)), np.empty((chunks, n, n))
+        means, covs = np.zeros((len(rows), n)), np.zeros((len(rows), n, n))
+        log_likelihoods = np.empty(len(rows))
+        for k in range(len(rows)):
+            x, spare = spare, x
+            for c in numba.prange(chunks):
+                peaks[c] = propagate(
+                    generators[np.int64(c)],
+                    x,
+                    spare,
+                    ancestors,
+                    weights,
+                    rows[k],
+                    k,
+                    edges[c],
+                    edges[c + 1],
+                )
+            peak = largest(peaks)
+            for c in numba.prange(chunks):
+                totals[c] = weigh(x, weights, peak, edges[c], edges[c + 1], firsts[c], seconds[c])
+            total = added(totals)
+            log_likelihoods[k] = peak + math.log(total / count)
+            combine(x[0], firsts, seconds, total, means[k], covs[k])
+            offset = generators[0].random()
+            for c in numba.prange(chunks):
+                comb(weights, totals, count / total, offset, c, edges[c], edges[c + 1], ancestors)
+        return means, covs, log_likelihoods
+
+    @serial
+    def propagate(rng, x, parents, ancestors, scores, row, k, start, end):
+        peak = -1e308
+        for i in range(np.uint64(start), np.uint64(end)):
+            if k:
+                move(rng, parents, ancestors[i], x, i, row)
+            else:
+                initial(rng, x, i)
+            scores[i] = score(x, i, row)
+            peak = max(peak, scores[i])
+        return peak
+
+    @serial
+    def weigh(x, weights, peak, start, end, first_out, second_out):
+        # On the stack, the sums stay in registers.
+        first, second = stack_array(n), stack_array(n * n)
+        first[:], second[:] = 0.0, 0.0
+        total = 0.0
+        for i in range(np.uint64(start), np.uint64(end)):
+            weights[i] = math.exp(weights[i] - peak)
+        for i in range(np.uint64(start), np.uint64(end)):
+            total += weights[i]
+            for a in range(n):
+                weighted = weights[i] * (x[i, a] - x[0, a])
+                first[a] += weighted
+                for b in range(a + 1):
+                    second[a * n + b] += weighted * (x[i, b] - x[0, b])
+        for a in range(n):
+            first_out[a] = first[a]
+            for b in range(a + 1):
+                second_out[a, b] = second_out[b, a] = second[a * n + b]
+        return total
+
+    options = {"fastmath": True, "error_model": "numpy"}
+    builds = {
+        True: numba.njit(fused, parallel=True, **options),
+        False: numba.njit(fused, **options),
+    }
+
+    def run(rows, count, seed, threaded=True):
+        seeds = np.random.SeedSequence(seed).spawn(numba.get_num_threads() if threaded else 1)
+        generators = numba.typed.List([np.random.Generator(np.random.SFC64(s)) for s in seeds])
+        return builds[threaded](rows, count, generators)
+
+    return run
+
+
+serial = numba.njit(fastmath=True, error_model="numpy")
+
+# In the parallel function itself, numba would start the threads for these tiny reductions too.
+largest, added = serial(lambda values: values.max()), serial(lambda values: values.sum())
+
+
+@numba.extending.intrinsic
+def _alloca(context, size):
+    def generate(context, builder, signature, arguments):
+        double = context.get_data_type(numba.float64)
+        return numba.core.cgutils.alloca_once(builder, double, size=16)
+
+    return numba.types.CPointer(numba.float64)(size), generate
+
+
+@inlined
+def stack_array(size):
+    """Of up to 16 numbers."""
+    return numba.carray(_alloca(size), size)
+
+
+@serial
+def combine(origin, firsts, seconds, total, mean, cov):
+    for c in range(len(firsts)):
+        for a in range(len(mean)):
+            mean[a] += firsts[c, a] / total
+            for b in range(len(mean)):
+                cov[a, b] += seconds[c, a, b] / total
+    for a in range(len(mean)):
+        for b in range(len(mean)):
+            cov[a, b] -= mean[a] * mean[b]
+    for a in range(len(mean)):
+        mean[a] += origin[a]
+
+
+@serial
+def comb(weights, totals, scale, offset, chunk, start, end, ancestors):
+    """Systematic resampling without a branch on the weights: mark where each particle's
+    offspring begin, then carry the marks forward."""
+    chunk = np.int64(chunk)
+    point = totals[:chunk].sum() * scale + (1 - offset)
+    low = min(np.int64(point), len(ancestors))
+    high = min(np.int64(totals[: chunk + 1].sum() * scale + (1 - offset)), len(ancestors))
+    out = ancestors[low : len(ancestors) if chunk == len(totals) - 1 else high]
+    out[:] = start
+    point -= low
+    for i in range(np.uint64(start), np.uint64(end)):
+        place = np.int64(point)
+        if place < len(out):
+            out[np.uint64(place)] = i
+        point += weights[i] * scale
+    latest = np.uint32(start)
+    for j in range(len(out)):
+        latest = max(latest, out[j])
+        out[j] = latest
+
+
+MU, RHO, SIGMA, STATIONARY_STD = w.MU, w.RHO, w.SIGMA, w.STATIONARY_STD
+START, START_STD, PROCESS_STD = w.RADAR_START, w.RADAR_START_STD, w.RADAR_PROCESS_STD
+RANGE_STD, BEARING_STD, LOG_ROOT_TWO_PI = w.RANGE_STD, w.BEARING_STD, w.LOG_ROOT_TWO_PI
+
+
+@inlined
+def volatility_initial(rng, x, i):
+    x[i, 0] = MU + STATIONARY_STD * rng.standard_normal()
+
+
+@inlined
+def volatility_move(rng, parents, j, x, i, row):
+    x[i, 0] = MU + RHO * (parents[j, 0] - MU) + SIGMA * rng.standard_normal()
+
+
+@inlined
+def volatility_score(x, i, row):
+    return -0.5 * (x[i, 0] + row[0] * row[0] * math.exp(-x[i, 0])) - LOG_ROOT_TWO_PI
+
+
+@inlined
+def radar_initial(rng, x, i):
+    for a in range(4):
+        x[i, a] = START[a] + START_STD[a] * rng.standard_normal()
+
+
+@inlined
+def radar_move(rng, parents, j, x, i, row):
+    for a in range(2):
+        x[i, a] = parents[j, a] + parents[j, a + 2] + PROCESS_STD[a] * rng.standard_normal()
+        x[i, a + 2] = parents[j, a + 2] + PROCESS_STD[a + 2] * rng.standard_normal()
+
+
+@inlined
+def radar_score(x, i, row):
+    along = (row[0] - math.sqrt(x[i, 0] ** 2 + x[i, 1] ** 2)) / RANGE_STD
+    across = row[1] - math.atan2(x[i, 1], x[i, 0])
+    across = (across - 2 * math.pi * np.rint(across / (2 * math.pi))) / BEARING_STD
+    constant = 2 * LOG_ROOT_TWO_PI + math.log(RANGE_STD * BEARING_STD)
+    return -0.5 * (along * along + across * across) - constant
+
+
+volatility = bootstrap(1, volatility_initial, volatility_move, volatility_score)
+radar = bootstrap(4, radar_initial, radar_move, radar_score)

@@ -1,0 +1,61 @@
+"""Vectorised numpy, with one contiguous row for each state."""
+
+import numpy as np
+
+import workloads as w
+
+
+def bootstrap(functions, rows, count, seed):
+    initial, move, score = functions
+    rng = np.random.Generator(np.random.SFC64(seed))
+    x = initial(rng, count)
+    means, covs = np.empty((len(rows), len(x))), np.empty((len(rows), len(x), len(x)))
+    log_likelihoods, teeth = np.empty(len(rows)), np.arange(count, dtype=float)
+    for k, row in enumerate(rows):
+        weights = score(x, row)
+        peak = weights.max()
+        weights -= peak
+        np.exp(weights, out=weights)
+        total = weights.sum()
+        weights /= total
+        log_likelihoods[k] = peak + np.log(total / count)
+        means[k] = x @ weights
+        centred = x - means[k][:, None]
+        covs[k] = (centred * weights) @ centred.T
+        if k + 1 < len(rows):
+            ancestors = np.searchsorted(weights.cumsum(), (teeth + rng.random()) / count)
+            x = move(rng, x.take(ancestors, axis=1, mode="clip"), rows[k + 1])
+    return means, covs, log_likelihoods
+
+
+def volatility():
+    def initial(rng, count):
+        return w.MU + w.STATIONARY_STD * rng.standard_normal((1, count))
+
+    def move(rng, x, row):
+        return w.MU * (1 - w.RHO) + w.RHO * x + w.SIGMA * rng.standard_normal(x.shape)
+
+    def score(x, row):
+        return -0.5 * (x[0] + row[0] ** 2 * np.exp(-x[0])) - w.LOG_ROOT_TWO_PI
+
+    return initial, move, score
+
+
+def radar():
+    constant = 2 * w.LOG_ROOT_TWO_PI + np.log(w.RANGE_STD * w.BEARING_STD)
+
+    def initial(rng, count):
+        return w.RADAR_START[:, None] + w.RADAR_START_STD[:, None] * rng.standard_normal((4, count))
+
+    def move(rng, x, row):
+        x[:2] += x[2:]
+        x += w.RADAR_PROCESS_STD[:, None] * rng.standard_normal(x.shape)
+        return x
+
+    def score(x, row):
+        along = (row[0] - np.sqrt(x[0] ** 2 + x[1] ** 2)) / w.RANGE_STD
+        across = row[1] - np.arctan2(x[1], x[0])
+        across = (across - 2 * np.pi * np.rint(across / (2 * np.pi))) / w.BEARING_STD
+        return -0.5 * (along**2 + across**2) - constant
+
+    return initial, move, score
