@@ -18,10 +18,18 @@ from .distributions import (
 from .errors import FilterError, MotesWarning, TraceError
 from .filtering import Filter, Forecast, Result, load
 from .model import BatchModel, LinearModel, Model, Step
-from .particle import ParticleFilter, ParticleResult, resample
+from .particle import (
+    AuxiliaryParticleFilter,
+    ParticleFilter,
+    ParticleResult,
+    RegularizedParticleFilter,
+    regularize,
+    resample,
+)
 from .trace import lookup, wrap_angle
 
 __all__ = [
+    "AuxiliaryParticleFilter",
     "BatchModel",
     "Binomial",
     "Categorical",
@@ -40,6 +48,7 @@ __all__ = [
     "ParticleFilter",
     "ParticleResult",
     "Poisson",
+    "RegularizedParticleFilter",
     "Result",
     "Step",
     "StudentT",
@@ -49,6 +58,7 @@ __all__ = [
     "load",
     "lookup",
     "models",
+    "regularize",
     "resample",
     "wrap_angle",
 ]

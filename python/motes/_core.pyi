@@ -32,6 +32,16 @@ RESAMPLING: list[str]
 class StepFailure(RuntimeError): ...
 
 def resample(weights: _Floats, method: str, size: int, seed: int) -> NDArray[np.uint32]: ...
+def regularize(
+    particles: _Floats,
+    weights: _Floats,
+    jitter: Program,
+    angles: Sequence[int],
+    method: str,
+    seed: int,
+    threads: int,
+    out: _Floats,
+) -> None: ...
 
 _Report = tuple[float, float, bool]
 

@@ -53,6 +53,8 @@ def particles(name, kind, *lacks, **options):
 SUBJECTS = [
     particles("particle", motes.ParticleFilter, "smoothing", "forecasts"),
     particles("sir", motes.ParticleFilter, "smoothing", "forecasts", threshold=1),
+    particles("auxiliary", motes.AuxiliaryParticleFilter, "smoothing", "forecasts", threshold=1),
+    particles("regularized", motes.RegularizedParticleFilter, "smoothing", "forecasts"),
 ]
 
 each_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)

@@ -56,17 +56,18 @@ def constant_factor(cov: Floats) -> Floats:
     return factor
 
 
-def traced_factor(cov: Exprs) -> tuple[Exprs, Expr]:
+def traced_factor(cov: Exprs, explained: float = _EXPLAINED) -> tuple[Exprs, Expr]:
     """Lower triangular L with L L' = cov, and whether cov is symmetric positive semi-definite.
 
     Cholesky's method, in which a component that the earlier ones explain gets a zero column.
+    `explained` is the share of its variance that may be left over when it does.
     """
     n = len(cov)
     rows = [[ZERO] * n for _ in range(n)]
     sound = []
     for j in range(n):
         pivot = _less(cov[j, j], inner(rows[j][:j], rows[j][:j]))
-        regular = pivot > _EXPLAINED * cov[j, j]
+        regular = pivot > explained * cov[j, j]
         sound.append(pivot >= -_SLACK * cov[j, j])
         rows[j][j] = select(regular, apply("sqrt", pivot), 0.0)
         inverse = select(regular, 1.0 / rows[j][j], 0.0)

@@ -16,6 +16,16 @@ from .proposal import proposal_program
 _BATCH = 50_000
 
 
+def require_traced(model: object, filter_name: str) -> None:
+    if isinstance(model, BatchModel):
+        raise TypeError(
+            f"{filter_name} needs a motes.Model, whose functions are traced; "
+            "ParticleFilter serves a BatchModel"
+        )
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a motes.Model, not {model!r}")
+
+
 def require_density(model: Model, filter_name: str) -> None:
     if reason := model._observation.why_no_density():
         able = (
@@ -48,7 +58,7 @@ def explain_failure(
             proposal = None
         for start in range(0, len(particles), _BATCH):
             states = particles[start : start + _BATCH]
-            if cause := _replay(model, states, row, stage == "predict", proposal):
+            if cause := replay(model, states, row, stage == "predict", proposal):
                 return cause
         if proposal is not None and kind == "impossible":
             return (
@@ -63,7 +73,7 @@ def explain_failure(
     return str(message)
 
 
-def _replay(
+def replay(
     model: Model, states: Floats, row: Floats, predict: bool, proposal: Law | None
 ) -> str | None:
     if proposal is not None:

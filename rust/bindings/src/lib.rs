@@ -3,6 +3,7 @@
 mod convert;
 mod particle;
 mod program;
+mod regularize;
 mod resample;
 mod simulate;
 mod views;
@@ -20,6 +21,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("StepFailure", module.py().get_type::<particle::StepFailure>())?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;
     module.add("RESAMPLING", motes_core::resample::Scheme::NAMED.map(|(name, _)| name))?;
+    module.add_function(wrap_pyfunction!(regularize::regularize, module)?)?;
     module.add_function(wrap_pyfunction!(resample::resample, module)?)?;
     module.add_function(wrap_pyfunction!(simulate::simulate, module)?)?;
     Ok(())

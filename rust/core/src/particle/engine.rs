@@ -278,7 +278,11 @@ impl Workshop {
         // Kept weights entered the sweep normalised; new ones entered it as ones.
         let entered = if descent == Descent::Kept { 0.0 } else { (count as f64).ln() };
         let report = Report {
-            log_likelihood: if scores { weights.log_total() - entered } else { 0.0 },
+            log_likelihood: if scores || sweep.proposes() {
+                weights.log_total() - entered
+            } else {
+                0.0
+            },
             ess: weights.ess(),
             resampled: matches!(descent, Descent::Resampled | Descent::Tilted),
         };

@@ -28,7 +28,7 @@ pub struct Settings {
 /// A batch model has none: it hands the engine states and log-likelihoods instead.
 #[derive(Clone, Debug, Default)]
 pub struct Programs {
-    /// From nothing to a state.
+    /// From nothing to a state, and perhaps its log-weight: an importance sample of the prior.
     pub initial: Option<Arc<Program>>,
     /// From a state to the next.
     pub transition: Option<Arc<Program>>,
@@ -77,8 +77,9 @@ impl Settings {
 impl Programs {
     pub(super) fn check(&self, settings: &Settings) -> Result<(), SetupError> {
         let (n, row) = (settings.n_states, settings.row_len);
+        let weighted = self.initial.as_ref().is_some_and(|initial| initial.n_outputs() > n);
         for (name, program, shape) in [
-            ("initial", &self.initial, (0, row, n)),
+            ("initial", &self.initial, (0, row, n + usize::from(weighted))),
             ("transition", &self.transition, (n, row, n)),
             ("likelihood", &self.likelihood, (n, row, 1)),
             ("proposal", &self.proposal, (n, row, n + 1)),

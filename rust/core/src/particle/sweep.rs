@@ -108,7 +108,7 @@ impl Sweep<'_> {
         !matches!(self.mover, Source::Nothing)
     }
 
-    fn proposes(&self) -> bool {
+    pub fn proposes(&self) -> bool {
         matches!(self.mover, Source::Tape(frame) if frame.program().n_outputs() > self.states.n_states())
     }
 

@@ -1,0 +1,89 @@
+"""`AuxiliaryParticleFilter`: parents chosen with the coming observation in view."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .._arguments import Floats, one_of
+from .._core import StepFailure
+from .._records import Record
+from ..distributions.algebra import ZERO
+from ..distributions.base import Noise
+from ..model import Model
+from ..model.law import keys, wrapped
+from ..trace import Expr, substitute
+from .diagnosis import require_traced
+from .filter import ParticleFilter
+
+
+class AuxiliaryParticleFilter(ParticleFilter):
+    """Pitt and Shephard's filter: it resamples by weight times a guess at the coming likelihood.
+
+    It helps when the process noise is small beside the cloud, so that the guess is good. A tenth
+    of the parents is chosen by weight alone, which bounds the harm of a bad guess and keeps the
+    likelihood estimate unbiased. `threshold` applies to the weights that include the guess.
+    A missing row, and a `predict`, have nothing to look ahead to.
+
+    Args:
+        look_ahead: where each child is guessed to land: at the transition's "mean", with every
+            `step.draw` at its own mean, or at a "draw" from it. Use "draw" if the mean is no
+            likely state, as with discrete states. By default the mean, if there is one.
+        **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
+
+    >>> result = AuxiliaryParticleFilter(model, 10_000, look_ahead="draw", seed=1).run(y)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        n_particles: int = 1000,
+        *,
+        look_ahead: str | None = None,
+        **options: Any,
+    ) -> None:
+        require_traced(model, type(self).__name__)
+        no_mean = model._transition.why_no_moments()
+        if look_ahead is None:
+            look_ahead = "draw" if no_mean else "mean"
+        self._look_ahead = one_of("look_ahead", look_ahead, ("mean", "draw"))
+        if look_ahead == "mean" and no_mean:
+            raise ValueError(
+                f'look_ahead="mean" needs the moments of the transition, but {no_mean}; '
+                'use look_ahead="draw"'
+            )
+        super().__init__(model, n_particles, **options)
+
+    def _programs(self, model: Model) -> dict[str, _core.Program]:
+        programs = super()._programs(model)
+        return programs | {"look_ahead": model._compile([self._guess(model)[-1]])}
+
+    def _guess(self, model: Model) -> list[Expr]:
+        """The state that a particle's child is guessed to have, then its log-likelihood."""
+        noise = Noise()
+        if self._look_ahead == "draw":
+            child = model._transition.sample(noise)
+        else:
+            form = model._transition.gaussian_form
+            centred = dict.fromkeys(keys("noise", form.n_noises), ZERO)
+            child = wrapped(substitute(form.mean, centred), model.angles)
+        at_child = dict(zip(keys("x", model.n_states), child, strict=True))
+        return [*child, *substitute([model._log_likelihood(noise)], at_child)]
+
+    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        cause = super()._explain(failure, row, stage)
+        if stage != "predict" or cause != failure.args[-1] or failure.args[0] != "weight":
+            return cause
+        model, parents = self._model, np.ascontiguousarray(self._engine.particles().T)
+        assert isinstance(model, Model)
+        guesses = model._compile(self._guess(model)).evaluate(parents, row)
+        failed = guesses[:-1, ~(guesses[-1] < np.inf)].T
+        if self._look_ahead == "draw" or not len(failed):
+            return cause
+        detail = model._diagnose(model._observation, failed, row, "density") or cause
+        return f'in the look-ahead to the transition\'s mean, {detail}. Try look_ahead="draw"'
+
+    def _settings(self) -> Record:
+        return super()._settings() | {"look_ahead": self._look_ahead}

@@ -1,0 +1,79 @@
+"""`RegularizedParticleFilter`: jitter after each resampling."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from .._arguments import Floats
+from .._core import StepFailure
+from .._records import Record
+from ..model import Model
+from .diagnosis import replay, require_traced
+from .filter import ParticleFilter
+from .kernel import Jitter, jitter_program
+
+
+class RegularizedParticleFilter(ParticleFilter):
+    """A particle filter that resamples from a kernel density estimate, so copies differ.
+
+    It is for models with little or no process noise, such as constant parameters, where plain
+    resampling leaves ever fewer distinct particles. The kernel has the shape of the cloud's
+    covariance, so a direction in which the cloud has no spread gets no jitter.
+
+    Args:
+        kernel: "gaussian", or "epanechnikov", whose reach is bounded.
+        bandwidth_scale: multiplies the bandwidth that is optimal for a Gaussian cloud. That is
+            too wide for a cloud with several peaks; try 0.1 there.
+        shrink: pull the particles toward their mean, so that the jitter adds no variance.
+        states: the indices of the states to jitter; all by default. Leave out discrete ones.
+        **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
+
+    >>> result = RegularizedParticleFilter(model, 10_000, shrink=True, seed=1).run(y)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        n_particles: int = 1000,
+        *,
+        kernel: str = "gaussian",
+        bandwidth_scale: float = 1.0,
+        shrink: bool = False,
+        states: Sequence[int] | None = None,
+        **options: Any,
+    ) -> None:
+        require_traced(model, type(self).__name__)
+        self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, states)
+        self._jitter_program = jitter_program(self._jitter, model.n_states, model.angles)
+        super().__init__(model, n_particles, **options)
+
+    @property
+    def bandwidth(self) -> float:
+        """The kernel's width, in standard deviations of the cloud; a radius if Epanechnikov."""
+        return float(self._jitter.bandwidth(self.n_particles))
+
+    def _programs(self, model: Model) -> dict[str, _core.Program]:
+        return super()._programs(model) | {"jitter": self._jitter_program}
+
+    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        cause = super()._explain(failure, row, stage)
+        if stage != "predict" or cause != failure.args[-1]:
+            return cause
+        assert isinstance(self._model, Model)
+        particles = self._engine.particles()
+        cloud = np.concatenate([[len(particles)], self._mean(), self._cov().ravel()])
+        jittered = self._jitter_program.evaluate(np.ascontiguousarray(particles.T), cloud).T
+        if not (detail := replay(self._model, jittered, row, True, None)):
+            return cause
+        return (
+            f"after the jitter, {detail}. The jitter knows no bounds: model the logarithm of a "
+            "positive state, and leave a discrete one out of `states`"
+        )
+
+    def _settings(self) -> Record:
+        return super()._settings() | asdict(self._jitter)
