@@ -17,6 +17,7 @@ from .distributions import (
 )
 from .errors import FilterError, MotesWarning, TraceError
 from .filtering import Filter, Forecast, Result, load
+from .kalman import SelfOrganizingFilter, SelfOrganizingResult
 from .model import BatchModel, LinearModel, Model, Step
 from .particle import (
     AuxiliaryParticleFilter,
@@ -50,6 +51,8 @@ __all__ = [
     "Poisson",
     "RegularizedParticleFilter",
     "Result",
+    "SelfOrganizingFilter",
+    "SelfOrganizingResult",
     "Step",
     "StudentT",
     "TraceError",

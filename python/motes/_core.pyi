@@ -89,6 +89,33 @@ class ParticleEngine:
         self, seed: int, turn: int, states: _Floats, weights: _Floats, tallies: _Floats
     ) -> None: ...
 
+@final
+class PolynomialBank:
+    @property
+    def rows_run(self) -> int: ...
+    @property
+    def state_len(self) -> int: ...
+    def __new__(
+        cls,
+        gains: Sequence[Sequence[Sequence[float]]],
+        n_observed: int,
+        memory: float,
+        selectivity: float,
+        margin: float,
+    ) -> PolynomialBank: ...
+    def weights(self, state: _Floats) -> _Floats: ...
+    def run(
+        self,
+        state: _Floats,
+        rows: _Floats,
+        seconds: float,
+        moments: _Floats,
+        correlation: _Floats,
+        innovation_cov: _Floats,
+        order: NDArray[np.int64],
+        log_likelihoods: _Floats,
+    ) -> None: ...
+
 def simulate(
     programs: Sequence[Program],
     seed: int,

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Floats, real_array, real_number, whole_number
+from .._arguments import Floats, real_array, whole_number
 from ..distributions import Distribution, MultivariateNormal, Normal
 from ..model import Model, Step
-from ._parameters import VAGUE, prior, spreads
+from ..trace import is_traced
+from ._parameters import VAGUE, number, numbers, prior, spreads
 
 #: Minus the mean of log(e^2) for a standard normal e: Euler's constant plus log 2.
 _LOG_SQUARE_BIAS = np.euler_gamma + math.log(2)
@@ -39,8 +40,8 @@ def local_level(
 
     >>> nile = local_level(level_std=38.3, observation_std=122.9)
     """
-    drift = real_number("level_std", level_std, 0)
-    noise = real_number("observation_std", observation_std, 0)
+    drift = number("level_std", level_std, 0)
+    noise = number("observation_std", observation_std, 0)
     return Model(
         prior(initial_mean, initial_std, 1),
         lambda x, step: Normal(x, drift * np.sqrt(step.dt)),
@@ -68,9 +69,9 @@ def local_trend(
 
     >>> smooth = local_trend(level_std=0, slope_std=0.01, observation_std=0.5)
     """
-    drift = real_number("level_std", level_std, 0)
-    bend = real_number("slope_std", slope_std, 0)
-    noise = real_number("observation_std", observation_std, 0)
+    drift = number("level_std", level_std, 0)
+    bend = number("slope_std", slope_std, 0)
+    noise = number("observation_std", observation_std, 0)
 
     def transition(x: Any, step: Step) -> Distribution:
         return MultivariateNormal([x[0] + step.dt * x[1], x[1]], _trend_cov(drift, bend, step.dt))
@@ -112,12 +113,12 @@ def seasonal(
     >>> weekly_co2 = seasonal(period=52.18, level_std=0.1, slope_std=0.001, seasonal_std=0.01,
     ...                       observation_std=0.3)
     """
-    period = real_number("period", period, 0, exclusive=True)
+    period = number("period", period, 0, exclusive=True)
     harmonics = whole_number("harmonics", harmonics, 1)
-    drift = real_number("level_std", level_std, 0)
-    bend = None if slope_std is None else real_number("slope_std", slope_std, 0)
+    drift = number("level_std", level_std, 0)
+    bend = None if slope_std is None else number("slope_std", slope_std, 0)
     sway = np.repeat(spreads("seasonal_std", seasonal_std, harmonics, "harmonic"), 2).tolist()
-    noise = real_number("observation_std", observation_std, 0)
+    noise = number("observation_std", observation_std, 0)
     names = ["level"] if bend is None else ["level", "slope"]
     first = len(names)
     names += [f"wave{j + 1}{end}" for j in range(harmonics) for end in ("", "_ahead")]
@@ -168,22 +169,23 @@ def autoregressive(
 
     >>> cycle = autoregressive(coefficients=[1.3, -0.6], noise_std=15, mean=50)
     """
-    weights = np.atleast_1d(real_array("coefficients", coefficients))
-    if weights.ndim != 1 or not weights.size or not np.isfinite(weights).all():
+    weights = np.atleast_1d(numbers("coefficients", coefficients))
+    finite = is_traced(weights) or np.isfinite(weights).all()
+    if weights.ndim != 1 or not weights.size or not finite:
         raise ValueError(
             f"coefficients is {weights.tolist()}; one or more finite numbers are needed, one a lag"
         )
-    order, centre = len(weights), real_number("mean", mean)
-    shock = real_number("noise_std", noise_std, 0)
-    noise = real_number("observation_std", observation_std, 0)
+    order, centre = len(weights), number("mean", mean)
+    shock = number("noise_std", noise_std, 0)
+    noise = number("observation_std", observation_std, 0)
     start: Distribution
     if initial_std is None:
-        start = MultivariateNormal(np.full(order, centre), shock**2 * _stationary_cov(weights))
+        start = MultivariateNormal(np.full(order, centre), _stationary_cov(weights, shock))
     else:
-        start = Normal(np.full(order, centre), real_number("initial_std", initial_std, 0))
+        start = Normal(np.full(order, centre), number("initial_std", initial_std, 0))
 
     def transition(x: Any, step: Step) -> Distribution:
-        return Normal([centre + weights @ (x - centre), *x[:-1]], [shock] + [0.0] * (order - 1))
+        return Normal([centre + (x - centre) @ weights, *x[:-1]], [shock] + [0.0] * (order - 1))
 
     return Model(
         start,
@@ -209,11 +211,11 @@ def linearized_volatility(
 
     >>> result = KalmanFilter(linearized_volatility()).smooth(log_squared_returns(returns))
     """
-    centre = real_number("mean", mean)
-    kept = real_number("persistence", persistence, -1, 1, exclusive=True)
-    shock = real_number("noise_std", noise_std, 0)
+    centre = number("mean", mean)
+    kept = number("persistence", persistence, -1, 1, exclusive=True)
+    shock = number("noise_std", noise_std, 0)
     return Model(
-        Normal(centre, shock / math.sqrt((1 - kept) * (1 + kept))),
+        Normal(centre, shock / np.sqrt((1 - kept) * (1 + kept))),
         lambda x, step: Normal(centre + kept * (x - centre), shock),
         lambda x, step: Normal(x, _LOG_SQUARE_STD),
         names=["log_variance"],
@@ -230,7 +232,7 @@ def log_squared_returns(returns: ArrayLike, *, floor: float = 1e-4) -> Floats:
     >>> y = log_squared_returns(np.diff(np.log(prices)))
     """
     values = real_array("returns", returns)
-    floor = real_number("floor", floor, 0, 1, exclusive=True)
+    floor = number("floor", floor, 0, 1, exclusive=True)
     if values.ndim == 2 and values.shape[1] == 1:
         values = values[:, 0]
     if values.ndim != 1:
@@ -252,20 +254,21 @@ def _trend_cov(level_std: float, slope_std: float, dt: Any) -> list[list[Any]]:
     return [[level_std * level_std * dt + slope * dt * dt / 3, shared], [shared, slope]]
 
 
-def _stationary_cov(weights: Floats) -> Floats:
-    """For unit noise. Levinson's recursion, run down to test stationarity and then up again."""
-    orders, variance = [weights], 1.0
+def _stationary_cov(weights: Any, noise_std: Any) -> Any:
+    """Levinson's recursion, run down to test stationarity and then up again."""
+    orders, variance = [weights], noise_std * noise_std
     while len(last := orders[-1]):
-        if abs(last[-1]) >= 1:
+        if not is_traced(last[-1]) and abs(last[-1]) >= 1:
             raise ValueError(
                 f"coefficients {weights.tolist()} are not those of a stationary series, "
                 "so there is no stationary law to start from; give initial_std"
             )
         unexplained = (1 - last[-1]) * (1 + last[-1])
         variance /= unexplained
-        orders.append((last[:-1] + last[-1] * last[:-1][::-1]) / unexplained)
+        pairs = zip(last[:-1], last[-2::-1], strict=True)
+        orders.append([(near + last[-1] * far) / unexplained for near, far in pairs])
     covariances = [variance]
     for shorter in orders[-2:0:-1]:
-        covariances.append(float(shorter @ covariances[::-1]))
+        covariances.append(sum(a * b for a, b in zip(shorter, covariances[::-1], strict=True)))
     lags = np.arange(len(weights))
-    return np.asarray(np.array(covariances)[np.abs(lags[:, None] - lags)])
+    return np.array(covariances)[np.abs(lags[:, None] - lags)]

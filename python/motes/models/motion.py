@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Floats, real_number, whole_number
+from .._arguments import Floats, whole_number
 from ..distributions import Distribution, MultivariateNormal, Normal
 from ..model import Model, Step
-from ._parameters import VAGUE, prior, spreads
+from ._parameters import VAGUE, number, prior, spreads
 
 #: Below this, sin(a) / a comes from its series, whose first omitted term is under 1e-21.
 _SMALL_ANGLE = 0.1
@@ -90,8 +90,8 @@ def coordinated_turn(
     >>> plane = coordinated_turn(initial_mean=[0, 0, 100, 0, 0], initial_std=[50, 50, 10, 10, 0.05],
     ...                          observation_std=50)
     """
-    wander = np.full(2, real_number("velocity_std", velocity_std, 0))
-    steering = real_number("turn_rate_std", turn_rate_std, 0)
+    wander = np.full(2, number("velocity_std", velocity_std, 0))
+    steering = number("turn_rate_std", turn_rate_std, 0)
     noise = spreads("observation_std", observation_std, 2, "axis")
 
     def transition(x: Any, step: Step) -> Distribution:

@@ -5,6 +5,7 @@ mod particle;
 mod program;
 mod regularize;
 mod resample;
+mod self_organizing;
 mod simulate;
 mod views;
 
@@ -23,6 +24,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("RESAMPLING", motes_core::resample::Scheme::NAMED.map(|(name, _)| name))?;
     module.add_function(wrap_pyfunction!(regularize::regularize, module)?)?;
     module.add_function(wrap_pyfunction!(resample::resample, module)?)?;
+    module.add_class::<self_organizing::PolynomialBank>()?;
     module.add_function(wrap_pyfunction!(simulate::simulate, module)?)?;
     Ok(())
 }

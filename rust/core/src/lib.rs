@@ -7,6 +7,7 @@ pub mod parallel;
 pub mod particle;
 pub mod random;
 pub mod resample;
+pub mod self_organizing;
 pub mod simd;
 pub mod simulate;
 pub mod tape;

@@ -1,0 +1,5 @@
+"""The Kalman family."""
+
+from .self_organizing import SelfOrganizingFilter, SelfOrganizingResult
+
+__all__ = ["SelfOrganizingFilter", "SelfOrganizingResult"]
