@@ -195,7 +195,9 @@ def test_every_way_through_a_series_gives_the_same(options, tmp_path):
     np.testing.assert_allclose(forecast.times, times[40:43])
     np.testing.assert_array_equal(forecast.cov[0], whole.cov[40])
     np.testing.assert_array_equal(forecast.observation_cov[:2], whole.innovation_cov[40:42])
-    np.testing.assert_array_equal(forecast.observation_mean[:2], whole.predictions[40:42])
+    np.testing.assert_array_equal(
+        forecast.observation_mean[:2], whole.predicted_observations[40:42]
+    )
     stepper.save(tmp_path / "bank")
     for twin in (motes.load(tmp_path / "bank"), pickle.loads(pickle.dumps(stepper)), stepper):
         rest = twin.run(y[40:], times=times[40:], resume=True)

@@ -33,14 +33,14 @@ class SelfOrganizingResult(Result):
     """A `Result` with the bank's one-step predictions. A variance not yet known is infinite.
 
     Attributes:
-        predictions: (T, m), of each row from the rows before it.
+        predicted_observations: (T, m), of each row from the rows before it.
         innovations: (T, m), the observation minus its prediction; NaN where it is missing.
         innovation_cov: (T, m, m), from the bank's own earlier errors.
         order: (T, m), the order chosen for each observed value: 1 for a level, 2 for a line, and so
             on; 0 until it is first observed.
     """
 
-    predictions: Floats
+    predicted_observations: Floats
     innovations: Floats
     innovation_cov: Floats
     order: NDArray[np.int64]
@@ -205,8 +205,8 @@ class SelfOrganizingFilter(Filter):
         columns = {name: column[: len(rows)] for name, column in columns.items()}
         fields = {name: columns[name] for name in ("innovation_cov", "order", "log_likelihoods")}
         fields["mean"], fields["cov"] = self._states(columns)
-        fields["predictions"] = columns["moments"][:, 2].copy()
-        fields["innovations"] = rows[:, self._layout.observed] - fields["predictions"]
+        fields["predicted_observations"] = columns["moments"][:, 2].copy()
+        fields["innovations"] = rows[:, self._layout.observed] - fields["predicted_observations"]
         return super()._result(fields, rows, origin)
 
     def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
