@@ -28,13 +28,14 @@ def resample(
         raise ValueError(f"weights has shape {plain.shape}; (N,) is needed, with N at least 1")
     count = len(plain) if size is None else whole_number("size", size, 0, _core.MAX_PARTICLES)
     require_memory(16 * len(plain) + 12 * count, f"resampling to size={count:,}")
-    bits = seed_bits(seed)
+    bits, indices = seed_bits(seed), np.empty(count, np.intp)
     try:
-        return _core.resample(np.ascontiguousarray(plain), method, count, bits).astype(np.intp)
+        _core.resample(np.require(plain, requirements="CA"), method, bits, indices)
     except ValueError:
         # Looked into only now, since looking takes as long as resampling.
         check_weights(plain)
         raise
+    return indices
 
 
 def check_weights(weights: Floats) -> None:

@@ -44,22 +44,57 @@ impl Tally {
 
     /// Stores a block of plain weights, in units of `unit`, which is about the largest of them.
     pub fn store_plain(level: Level, plain: &[f64], unit: f64, out: &mut [f64]) -> Self {
-        let (mut sums, mut squares) = ([0.0; LANES], [0.0; LANES]);
-        out[plain.len()..].fill(f64::NEG_INFINITY);
-        dispatch!(level, _ => {
-            for (out, weight) in out.iter_mut().zip(plain) {
-                let weight = weight / unit;
-                *out = if weight >= f64::MIN_POSITIVE { weight } else { f64::NEG_INFINITY };
-            }
-            for chunk in out.as_chunks::<LANES>().0 {
-                for lane in 0..LANES {
-                    sums[lane] += linear(chunk[lane]);
-                    squares[lane] += linear(chunk[lane]) * linear(chunk[lane]);
-                }
-            }
-        });
-        Self { peak: 0.0, sum: sums.iter().sum(), sum_of_squares: squares.iter().sum() }
+        if plain.len() < out.len() {
+            let mut whole = [0.0; BLOCK];
+            whole[..plain.len()].copy_from_slice(plain);
+            return Self::store_plain(level, &whole[..out.len()], unit, out);
+        }
+        dispatch!(level, simd => Self::store_lanes(simd, out, #[inline(always)] |at| {
+            f64x4::from_slice(simd, &plain[at..at + 4]) / unit
+        }))
     }
+
+    /// Stores a block of plain weights of at most about 1; `four(at)` gives those from `at` on.
+    #[inline(always)]
+    pub fn store_lanes<S: Simd>(
+        simd: S,
+        out: &mut [f64],
+        four: impl Fn(usize) -> f64x4<S>,
+    ) -> Self {
+        let (zero, nothing) = (f64x4::splat(simd, 0.0), f64x4::splat(simd, f64::NEG_INFINITY));
+        let (mut sums, mut squares) = ([zero; 4], [zero; 4]);
+        for (chunk, out) in out.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
+            for (part, out) in out.as_chunks_mut::<4>().0.iter_mut().enumerate() {
+                let weights = four(chunk * LANES + 4 * part);
+                let kept = weights.simd_ge(f64::MIN_POSITIVE);
+                kept.select(weights, nothing).store_slice(out);
+                let weights = kept.select(weights, zero);
+                sums[part] += weights;
+                squares[part] += weights * weights;
+            }
+        }
+        let total = |[a, b, c, d]: [f64x4<S>; 4]| ((a + b) + (c + d)).reduce_sum();
+        Self { peak: 0.0, sum: total(sums), sum_of_squares: total(squares) }
+    }
+}
+
+/// The largest of some plain weights, or NaN if one is negative or NaN.
+#[inline(always)]
+fn largest_plain<S: Simd>(simd: S, plain: &[f64]) -> f64 {
+    let (chunks, rest) = plain.as_chunks::<LANES>();
+    let mut last = [0.0; LANES];
+    last[..rest.len()].copy_from_slice(rest);
+    let mut largest = [f64x4::splat(simd, 0.0); 4];
+    let mut valid = largest[0].simd_ge(0.0);
+    for chunk in chunks.iter().chain([&last]) {
+        for (largest, lanes) in largest.iter_mut().zip(chunk.as_chunks::<4>().0) {
+            let lanes = f64x4::from_slice(simd, lanes);
+            valid &= lanes.simd_ge(0.0);
+            *largest = largest.max(lanes);
+        }
+    }
+    let [a, b, c, d] = largest;
+    if valid.all_true() { a.max(b).max(c.max(d)).reduce_max() } else { f64::NAN }
 }
 
 /// The largest value, or NaN if there is one.
@@ -121,22 +156,18 @@ impl Weights {
 
     /// Takes plain weights, in any positive units. They must be finite and not negative.
     pub fn load(&mut self, level: Level, threads: usize, plain: &[f64]) -> Result<(), WeightError> {
-        let mut largest = [0.0; LANES];
-        let mut valid = true;
-        for chunk in plain.chunks(LANES) {
-            for (largest, &weight) in largest.iter_mut().zip(chunk) {
-                valid &= (0.0..f64::INFINITY).contains(&weight);
-                *largest = if weight > *largest { weight } else { *largest };
-            }
-        }
-        if !valid {
+        let workers = &mut parallel::bare_workers(threads);
+        let part = |block| &plain[block * BLOCK..plain.len().min((block + 1) * BLOCK)];
+        let peaks = &mut self.scales[..plain.len().div_ceil(BLOCK)];
+        parallel::for_each(workers, Chunks::new(peaks, 1), |(), block, peak| {
+            peak[0] = dispatch!(level, simd => largest_plain(simd, part(block)));
+        });
+        if !peaks.iter().all(|peak| peak.is_finite()) {
             return Err(WeightError::Invalid);
         }
-        let largest = largest.into_iter().fold(0.0, f64::max);
-        let workers = &mut parallel::bare_workers(threads);
+        let largest = peaks.iter().copied().fold(0.0, f64::max);
         parallel::for_each(workers, self.blocks_mut(plain.len()), |(), block, (out, tally)| {
-            let plain = &plain[block * BLOCK..plain.len().min((block + 1) * BLOCK)];
-            tally[0] = Tally::store_plain(level, plain, largest, out);
+            tally[0] = Tally::store_plain(level, part(block), largest, out);
         });
         self.settle()
     }

@@ -5,15 +5,18 @@
 //! give that child an enormous weight, or zero, which would bias the likelihood. So a share of the
 //! parents is still chosen by weight alone, and no correction exceeds one over that share.
 
+use fearless_simd::{f64x4, prelude::*};
+
 use super::states::States;
 use super::sweep::{LogWeights, Purpose, Turn, Worker};
 use crate::columns::{BLOCK, ColumnsMut};
+use crate::dispatch;
 use crate::math;
 use crate::memory::OutOfMemory;
 use crate::parallel;
 use crate::simd::Level;
 use crate::tape::Frame;
-use crate::weights::{Tally, WeightError, Weights, linear};
+use crate::weights::{Tally, WeightError, Weights};
 
 const UNTILTED_SHARE: f64 = 0.1;
 
@@ -57,21 +60,15 @@ impl LookAhead {
             Err(WeightError::AllZero) => (weights, 1.0),
             Err(error) => return Err(error),
         };
-        parallel::for_each(
-            workers,
-            self.chances.blocks_mut(count),
-            |worker, block, (out, tally)| {
-                let factors = (
-                    tilted.factor(block, 1.0 - untilted_share),
-                    weights.factor(block, untilted_share),
-                );
-                let pairs = tilted.block(block).iter().zip(weights.block(block));
-                for (chance, (&tilted, &plain)) in worker.scores.iter_mut().zip(pairs) {
-                    *chance = factors.0 * linear(tilted) + factors.1 * linear(plain);
-                }
-                tally[0] = Tally::store_plain(level, &worker.scores[..out.len()], 1.0, out);
-            },
-        );
+        parallel::for_each(workers, self.chances.blocks_mut(count), |_, block, (out, tally)| {
+            let parts = [(tilted, 1.0 - untilted_share), (weights, untilted_share)];
+            let [(tilted, first), (plain, second)] =
+                parts.map(|(part, share)| (part.block(block), part.factor(block, share)));
+            tally[0] = dispatch!(level, simd => Tally::store_lanes(simd, out, #[inline(always)] |at| {
+                f64x4::from_slice(simd, &tilted[at..at + 4]).max(0.0) * first
+                    + f64x4::from_slice(simd, &plain[at..at + 4]).max(0.0) * second
+            }));
+        });
         self.chances.settle()
     }
 

@@ -2,7 +2,7 @@
 
 use fearless_simd::Simd;
 
-use super::{Draw, Space, lineage};
+use super::{Draw, ROUNDER, Space, lineage};
 use crate::columns::BLOCK;
 use crate::dispatch;
 use crate::parallel::{self, Ranges};
@@ -65,8 +65,6 @@ fn comb_block<S: Simd>(
     first: usize,
     out: &mut [u32],
 ) {
-    /// Adding this leaves a smaller number's nearest integer in the low bits.
-    const ROUNDER: f64 = (1u64 << 52) as f64;
     let fraction_bits = 50 - (out.len() + 1).ilog2();
     let one = 1u64 << fraction_bits;
     let factor = factor * one as f64;

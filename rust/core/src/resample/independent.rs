@@ -1,13 +1,17 @@
 //! Multinomial and residual resampling: independent draws, for all offspring or for those that
 //! the whole parts of the expected counts leave over.
 
-use super::{Draw, Space, lineage};
+use std::hint::select_unpredictable;
+
+use super::{Draw, ROUNDER, Space, lineage};
 use crate::columns::BLOCK;
 use crate::dispatch;
 use crate::parallel::{self, Chunks, Ranges};
 use crate::random::variates;
 use crate::simd::padded;
 use crate::weights::{Weights, linear};
+
+const _: () = assert!(BLOCK == 1 << u8::BITS, "a place in a block is a byte");
 
 pub(super) fn multinomial(weights: &Weights, draw: Draw, space: Space, out: &mut [u32]) {
     resample(weights, draw, space, out, |expected| (0.0, expected));
@@ -54,7 +58,7 @@ fn resample(
             let (mut counts, mut stakes) = ([0; BLOCK], [0.0; BLOCK]);
             for ((count, stake), &weight) in counts.iter_mut().zip(&mut stakes).zip(stored) {
                 let (sure, rest) = divide(linear(weight) * factor);
-                (*count, *stake) = (sure as u32, rest);
+                (*count, *stake) = ((sure + ROUNDER).to_bits() as u32, rest);
             }
             let draws = out.len() - counts.iter().sum::<u32>() as usize;
             draw_in_block(draw, block, draws, &mut stakes, &mut counts);
@@ -106,19 +110,20 @@ fn draw_in_block(
     while draws > 0 {
         let batch = draws.min(BLOCK);
         stream.fill_uniform(draw.level, &mut uniforms[..padded(batch)]);
-        // Eight searches advance together, so that one's loads overlap the others'.
-        for (group, points) in uniforms[..padded(batch)].as_chunks::<8>().0.iter().enumerate() {
-            let points = points.map(|uniform| uniform * total);
-            let mut found = [0; 8];
-            for level in (0..BLOCK.ilog2()).rev() {
-                for (found, point) in found.iter_mut().zip(points) {
-                    let passed = stakes[(*found + (1 << level) - 1) % BLOCK] <= point;
-                    *found += usize::from(passed) << level;
-                }
+        let points = &mut uniforms[..batch];
+        points.iter_mut().for_each(|point| *point *= total);
+        // All the binary searches advance together, so that none waits for its own last load.
+        // Numbers that are not negative are in the order of their bits, which compare faster.
+        let mut found = [0_u8; BLOCK];
+        for level in (0..BLOCK.ilog2()).rev() {
+            let half = 1_u8 << level;
+            for (found, point) in found.iter_mut().zip(&*points) {
+                let passed = stakes[usize::from(*found | (half - 1))].to_bits() <= point.to_bits();
+                *found = select_unpredictable(passed, *found | half, *found);
             }
-            for &index in found.iter().take(batch.saturating_sub(8 * group)) {
-                counts[index.min(last)] += 1;
-            }
+        }
+        for &index in &found[..batch] {
+            counts[usize::from(index).min(last)] += 1;
         }
         draws -= batch;
     }
