@@ -97,6 +97,15 @@ impl<'a> ColumnsMut<'a> {
         unsafe { std::slice::from_raw_parts_mut(self.column_pointer(index), self.view.len) }
     }
 
+    /// `N` columns at once, from `first` on.
+    #[inline]
+    pub fn columns_mut<const N: usize>(&mut self, first: usize) -> [&mut [f64]; N] {
+        // SAFETY: as in `column_mut`; and `len <= stride`, so the columns do not overlap.
+        std::array::from_fn(|index| unsafe {
+            std::slice::from_raw_parts_mut(self.column_pointer(first + index), self.view.len)
+        })
+    }
+
     #[inline]
     pub(crate) fn column_pointer(&self, index: usize) -> *mut f64 {
         assert!(index < self.view.count);

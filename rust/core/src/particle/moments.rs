@@ -194,18 +194,29 @@ fn sum_small<S: Simd, const N: usize, const PAIRS: usize>(
     let origin: [f64; N] = std::array::from_fn(|i| states.column(i)[heavy]);
     let zero = f64x4::splat(simd, 0.0);
     let (mut firsts, mut seconds) = ([zero; N], [zero; PAIRS]);
-    for (chunk, weight) in weights.iter().enumerate() {
-        let weight = linear_lanes(simd, weight);
-        let mut offsets = [zero; N];
-        for i in 0..N {
-            offsets[i] = f64x4::from_slice(simd, &columns[i][chunk]) - origin[i];
-            let weighted = weight * offsets[i];
-            firsts[i] += weighted;
-            for j in 0..i + 1 {
-                let pair = i * (i + 1) / 2 + j;
-                seconds[pair] = weighted.mul_add(offsets[j], seconds[pair]);
+    // Sixteen registers cannot hold the sums of four states, so the fourth has a pass of its own.
+    macro_rules! sum_rows {
+        ($rows:expr) => {
+            for (chunk, weight) in weights.iter().enumerate() {
+                let weight = linear_lanes(simd, weight);
+                let mut offsets = [zero; N];
+                for i in 0..N {
+                    offsets[i] = f64x4::from_slice(simd, &columns[i][chunk]) - origin[i];
+                }
+                for i in $rows {
+                    let weighted = weight * offsets[i];
+                    firsts[i] += weighted;
+                    for j in 0..i + 1 {
+                        let pair = i * (i + 1) / 2 + j;
+                        seconds[pair] = weighted.mul_add(offsets[j], seconds[pair]);
+                    }
+                }
             }
-        }
+        };
+    }
+    sum_rows!(0..N.min(3));
+    if N > 3 {
+        sum_rows!(3..N);
     }
     let mut sums = [0.0; N];
     for i in 0..N {

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use crate::columns::{Columns, ColumnsMut};
+use crate::dispatch;
 use crate::memory::{Buffer, OutOfMemory};
-use crate::simd::padded;
+use crate::simd::{Level, padded};
 
 /// Cloning lends the buffer. A writer that finds it lent leaves it to the readers.
 #[derive(Clone, Debug)]
@@ -64,15 +65,54 @@ pub(super) fn pad(block: &mut ColumnsMut, len: usize) {
     }
 }
 
-#[inline]
 pub(super) fn gather(from: Columns, ancestors: &[u32], to: &mut ColumnsMut) {
-    for index in 0..from.count() {
-        let (source, target) = (from.column(index), to.column_mut(index));
-        for (target, &ancestor) in target.iter_mut().zip(ancestors) {
-            *target = source[ancestor as usize];
+    dispatch!(Level::active(), _ => {
+        // One check for the whole block; a check for each load would cost as much as the load.
+        let highest = ancestors.iter().fold(0, |highest, &ancestor| ancestor.max(highest));
+        assert!((highest as usize) < from.rows());
+        let mut index = 0;
+        while index < from.count() {
+            // SAFETY: no ancestor is above `highest`.
+            index += unsafe {
+                match from.count() - index {
+                    1 => gather_columns::<1>(from, index, ancestors, to),
+                    2 | 3 => gather_columns::<2>(from, index, ancestors, to),
+                    _ => gather_columns::<4>(from, index, ancestors, to),
+                }
+            };
+        }
+    });
+    pad(to, ancestors.len());
+}
+
+/// Gathers `N` columns from `first` on, loading each ancestor once for all, and returns `N`.
+///
+/// # Safety
+/// Every ancestor must be below `from.rows()`.
+#[inline(always)]
+unsafe fn gather_columns<const N: usize>(
+    from: Columns,
+    first: usize,
+    ancestors: &[u32],
+    to: &mut ColumnsMut,
+) -> usize {
+    let sources: [&[f64]; N] = std::array::from_fn(|index| from.column(first + index));
+    let mut targets = to.columns_mut::<N>(first).map(|column| &mut column[..ancestors.len()]);
+    // SAFETY: a column has `from.rows()` numbers.
+    let load = |source: &[f64], ancestor: u32| unsafe { *source.get_unchecked(ancestor as usize) };
+    let (groups, rest) = ancestors.as_chunks::<4>();
+    for (place, &[a, b, c, d]) in groups.iter().enumerate() {
+        for (source, target) in sources.iter().zip(&mut targets) {
+            target.as_chunks_mut().0[place] =
+                [load(source, a), load(source, b), load(source, c), load(source, d)];
         }
     }
-    pad(to, ancestors.len());
+    for (place, &ancestor) in rest.iter().enumerate() {
+        for (source, target) in sources.iter().zip(&mut targets) {
+            target[4 * groups.len() + place] = load(source, ancestor);
+        }
+    }
+    N
 }
 
 /// Copies the first `len` rows.

@@ -12,32 +12,43 @@ use generator::Generator;
 use crate::simd::Level;
 
 /// The random numbers of one (seed, step, block).
-pub struct Stream(Generator);
+///
+/// It is seeded at its first draw, so a stream that is offered and not used costs nothing.
+pub struct Stream {
+    key: [u64; 3],
+    generator: Option<Generator>,
+}
 
 impl Stream {
     #[inline]
     pub fn new(seed: u64, step: u64, block: u64) -> Self {
-        Self(Generator::new(seed, step, block))
+        Self { key: [seed, step, block], generator: None }
+    }
+
+    #[inline]
+    fn generator(&mut self) -> &mut Generator {
+        let [seed, step, block] = self.key;
+        self.generator.get_or_insert_with(|| Generator::new(seed, step, block))
     }
 
     /// One uniform number in the open interval (0, 1).
     #[inline]
     pub fn uniform(&mut self) -> f64 {
-        self.0.uniform()
+        self.generator().uniform()
     }
 
     /// Uniform numbers in the open interval (0, 1), with 52 random bits each.
     pub fn fill_uniform(&mut self, level: Level, out: &mut [f64]) {
-        self.0.fill::<true>(level, out);
+        self.generator().fill::<true>(level, out);
     }
 
     /// Standard normal numbers.
     pub fn fill_normal(&mut self, level: Level, out: &mut [f64]) {
-        ziggurat::fill::<ziggurat::Normal>(&mut self.0, level, out);
+        ziggurat::fill::<ziggurat::Normal>(self.generator(), level, out);
     }
 
     /// Exponential numbers of mean 1, all above zero.
     pub fn fill_exponential(&mut self, level: Level, out: &mut [f64]) {
-        ziggurat::fill::<ziggurat::Exponential>(&mut self.0, level, out);
+        ziggurat::fill::<ziggurat::Exponential>(self.generator(), level, out);
     }
 }

@@ -73,11 +73,11 @@ fn comb_block<S: Simd>(
         *share = (linear(weight) * factor + ROUNDER).to_bits() - ROUNDER.to_bits();
     }
     let mut sum = (one - 1).saturating_sub((gap * one as f64) as u64);
-    let ends = shares[..lineage::before_last_positive(weights).len()].iter().map(|share| {
+    let end_of = |share: u64| {
         sum += share;
         (sum >> fraction_bits) as usize
-    });
-    lineage::write(simd, first, ends, out);
+    };
+    lineage::write(simd, first, &shares[..lineage::last_positive(weights)], end_of, out);
 }
 
 /// Each tooth has an offset of its own.
@@ -94,11 +94,13 @@ pub(super) fn stratified(weights: &Weights, draw: Draw, mut space: Space, out: &
     parallel::for_each(workers, Ranges::new(out, bounds), |(), block, out| {
         let factor = weights.factor(block, size as f64);
         let mut sum = 0.0;
-        let ends = lineage::before_last_positive(weights.block(block)).iter().map(|&weight| {
+        let end_of = |weight: f64| {
             sum += linear(weight) * factor;
             teeth_below(totals[block] + sum) - bounds[block]
-        });
-        dispatch!(draw.level, simd => lineage::write(simd, block * BLOCK, ends, out));
+        };
+        let stored = weights.block(block);
+        let items = &stored[..lineage::last_positive(stored)];
+        dispatch!(draw.level, simd => lineage::write(simd, block * BLOCK, items, end_of, out));
     });
 }
 

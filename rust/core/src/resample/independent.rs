@@ -63,11 +63,11 @@ fn resample(
             let draws = out.len() - counts.iter().sum::<u32>() as usize;
             draw_in_block(draw, block, draws, &mut stakes, &mut counts);
             let mut end = 0;
-            let ends = counts.iter().map(|&count| {
+            let end_of = |count: u32| {
                 end += count as usize;
                 end
-            });
-            lineage::write(simd, block * BLOCK, ends, out);
+            };
+            lineage::write(simd, block * BLOCK, &counts[..BLOCK - 1], end_of, out);
         });
     });
 }
@@ -99,7 +99,7 @@ fn draw_in_block(
     stakes: &mut [f64; BLOCK],
     counts: &mut [u32; BLOCK],
 ) {
-    let last = lineage::before_last_positive(stakes).len();
+    let last = lineage::last_positive(stakes);
     let mut total = 0.0;
     for stake in stakes.iter_mut() {
         total += *stake;

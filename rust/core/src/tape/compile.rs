@@ -1,5 +1,7 @@
 //! From a tape to a program: drop dead code, hoist what is shared, fuse, and assign registers.
 
+use std::collections::HashMap;
+
 use super::program::{Action, BlockStep, Place, Program, ScalarStep};
 use super::{Instruction, Op, Tape, TapeError};
 
@@ -15,7 +17,7 @@ impl Tape {
         for (at, &varies) in varies.iter().enumerate() {
             // A draw is made when it is first needed, so that it holds a register only briefly.
             let drawn = matches!(self.instructions[at], Instruction::Normal | Instruction::Uniform);
-            if compiler.uses[at] > 0 && !drawn {
+            if compiler.uses[at] > 0 && !drawn && compiler.places[at].is_none() {
                 compiler.emit(at, varies);
             }
         }
@@ -81,6 +83,8 @@ struct Compiler<'a> {
     places: Vec<Option<Place>>,
     /// The first output that each value is, if any: it is then computed in place.
     output_of: Vec<Option<u32>>,
+    /// For each angle, the instructions that take its sine and its cosine.
+    trigonometry: HashMap<u32, [Option<usize>; 2]>,
     free: Vec<u32>,
     program: Program,
 }
@@ -98,7 +102,17 @@ impl<'a> Compiler<'a> {
             ..Program::default()
         };
         let places = vec![None; tape.instructions.len()];
-        Self { tape, uses: tape.count_uses(), places, output_of, free: Vec::new(), program }
+        let uses = tape.count_uses();
+        let mut trigonometry: HashMap<u32, [Option<usize>; 2]> = HashMap::new();
+        for (at, instruction) in
+            tape.instructions.iter().enumerate().filter(|&(at, _)| uses[at] > 0)
+        {
+            if let Instruction::Apply(op @ (Op::Sin | Op::Cos), [angle, ..]) = *instruction {
+                trigonometry.entry(angle).or_default()[usize::from(op == Op::Cos)]
+                    .get_or_insert(at);
+            }
+        }
+        Self { tape, uses, places, output_of, trigonometry, free: Vec::new(), program }
     }
 
     fn emit(&mut self, at: usize, varies: bool) -> Place {
@@ -108,6 +122,11 @@ impl<'a> Compiler<'a> {
             Instruction::Varying(index) => Place::Input(index),
             Instruction::Normal => self.block_step(at, Action::Normal),
             Instruction::Uniform => self.block_step(at, Action::Uniform),
+            Instruction::Apply(Op::Sin | Op::Cos, [angle, ..])
+                if varies && self.sin_cos(at, angle) =>
+            {
+                self.place(at as u32)
+            }
             Instruction::Apply(op, _) if varies => self.block_step(at, Action::Apply(op)),
             Instruction::Apply(op, _) => self.scalar_step(at, Action::Apply(op)),
             Instruction::Read(read, [.., table]) if varies => {
@@ -149,21 +168,46 @@ impl<'a> Compiler<'a> {
         for (slot, &value) in arguments.iter_mut().zip(values) {
             *slot = self.place(value);
         }
-        let target = match self.output_of[at] {
+        let target = self.target(at);
+        values.iter().for_each(|&value| self.release(value));
+        self.program.block_steps.push(BlockStep { action, arguments, target });
+        target
+    }
+
+    /// Emits the sine and the cosine together, for little more than the cost of one, if `at` is
+    /// one of such a pair.
+    fn sin_cos(&mut self, at: usize, angle: u32) -> bool {
+        let [Some(sine), Some(cosine)] = self.trigonometry[&angle] else { return false };
+        if at != sine && at != cosine {
+            return false;
+        }
+        let arguments = [self.place(angle), self.target(cosine), Place::Unused];
+        let target = self.target(sine);
+        (self.places[sine], self.places[cosine]) = (Some(target), Some(arguments[1]));
+        self.release(angle);
+        self.release(angle);
+        self.program.block_steps.push(BlockStep { action: Action::SinCos, arguments, target });
+        true
+    }
+
+    fn target(&mut self, at: usize) -> Place {
+        match self.output_of[at] {
             Some(output) => Place::Output(output),
             None => Place::Register(self.free.pop().unwrap_or_else(|| {
                 self.program.n_registers += 1;
                 self.program.n_registers as u32 - 1
             })),
-        };
-        for (&value, place) in values.iter().zip(arguments) {
-            self.uses[value as usize] -= 1;
-            if let (0, Place::Register(register)) = (self.uses[value as usize], place) {
-                self.free.push(register);
-            }
         }
-        self.program.block_steps.push(BlockStep { action, arguments, target });
-        target
+    }
+
+    /// Notes one read of a value, and frees its register after the last.
+    fn release(&mut self, value: u32) {
+        self.uses[value as usize] -= 1;
+        if let (0, Some(Place::Register(register))) =
+            (self.uses[value as usize], self.places[value as usize])
+        {
+            self.free.push(register);
+        }
     }
 
     fn finish(mut self) -> Program {

@@ -96,11 +96,10 @@ fn blocks<'a>(a: Operand<'a>, b: Operand<'a>, spare: &'a mut [f64]) -> (&'a [f64
 pub(super) fn apply(
     level: Level,
     op: Op,
-    arguments: [Operand; 3],
+    (a, b, c): (Operand, Operand, Operand),
     out: &mut [f64],
     spare: &mut [f64],
 ) {
-    let [a, b, c] = arguments;
     macro_rules! kernels {
         (
             inline unary: $($unary:ident)*;
@@ -120,7 +119,7 @@ pub(super) fn apply(
                     let (a, b) = blocks(a, b, spare);
                     math::$function2(level, a, b, out)
                 })*
-                _ => map_slowly(op, arguments, out),
+                _ => map_slowly(op, [a, b, c], out),
             }
         };
     }
@@ -144,7 +143,7 @@ pub(super) fn copy(source: Operand, out: &mut [f64]) {
 
 /// Positions are computed a vector at a time, and only the loads are scalar.
 #[inline(always)]
-pub(super) fn read(table: &Table, read: Read, [a, b, _]: [Operand; 3], out: &mut [f64]) {
+pub(super) fn read(table: &Table, read: Read, a: Operand, b: Operand, out: &mut [f64]) {
     for (chunk, out) in out.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
         let (a, b) = (a.lanes(chunk), b.lanes(chunk));
         let mut positions = [0; LANES];

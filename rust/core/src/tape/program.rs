@@ -4,6 +4,7 @@ use super::kernels::{self, Operand};
 use super::{Op, Read, Table};
 use crate::columns::{BLOCK, Columns, ColumnsMut};
 use crate::dispatch;
+use crate::math;
 use crate::memory::{Buffer, OutOfMemory};
 use crate::random::Stream;
 use crate::simd::{LANES, Level};
@@ -25,6 +26,8 @@ pub(super) enum Action {
     Normal,
     Uniform,
     Copy,
+    /// The sine goes to the target, and the cosine to the place of the second argument.
+    SinCos,
 }
 
 #[derive(Debug)]
@@ -168,35 +171,72 @@ impl Frame {
         });
         let (spare, registers) = registers.0.split_at_mut(BLOCK);
         let registers = ColumnsMut::new(registers, BLOCK, program.n_registers, len);
-        let score = score.as_mut_ptr();
-        let address = |place: Place| match place {
-            Place::Output(index) if index as usize == n_columns => score,
-            Place::Output(index) => outputs.column_pointer(index as usize),
-            Place::Register(index) => registers.column_pointer(index as usize),
-            _ => unreachable!("only outputs and registers are written"),
-        };
-        let operand = |place: Place| match place {
-            Place::Unused => Operand::Scalar(0.0),
-            Place::Scalar(slot) => Operand::Scalar(self.scalars[slot as usize]),
-            Place::Input(index) => Operand::Block(inputs.column(index as usize)),
-            // SAFETY: `len` numbers that this call borrows exclusively. The slice lives for one
-            // step, whose target is another place.
-            _ => Operand::Block(unsafe { std::slice::from_raw_parts(address(place), len) }),
-        };
+        let (scalars, score) = (&self.scalars[..], score.as_mut_ptr());
+        let places = Places { scalars, inputs, outputs, registers, score };
         dispatch!(level, _ => for step in &program.block_steps {
             let [a, b, c] = step.arguments;
-            let arguments = [operand(a), operand(b), operand(c)];
-            // SAFETY: as above; the compiler never makes a step's target one of its arguments.
-            let out = unsafe { std::slice::from_raw_parts_mut(address(step.target), len) };
+            // SAFETY: the compiler never makes a step's target one of its arguments, nor the two
+            // results of `SinCos` one place; and these borrows end with the step.
+            let (a, out) = unsafe { (places.read(a), places.write(step.target)) };
+            if let (Action::SinCos, Operand::Block(angles)) = (step.action, a) {
+                // SAFETY: as above.
+                math::sin_cos(level, angles, out, unsafe { places.write(b) });
+                continue;
+            }
+            // SAFETY: as above.
+            let (b, c) = unsafe { (places.read(b), places.read(c)) };
             match step.action {
-                Action::Apply(op) => kernels::apply(level, op, arguments, out, &mut spare[..len]),
+                Action::Apply(op) => kernels::apply(level, op, (a, b, c), out, &mut spare[..len]),
                 Action::Read(read, table) => {
-                    kernels::read(&program.tables[table as usize], read, arguments, out)
+                    kernels::read(&program.tables[table as usize], read, a, b, out)
                 }
                 Action::Normal => stream.fill_normal(level, out),
                 Action::Uniform => stream.fill_uniform(level, out),
-                Action::Copy => kernels::copy(arguments[0], out),
+                Action::Copy => kernels::copy(a, out),
+                Action::SinCos => unreachable!("its argument is a block"),
             }
         });
+    }
+}
+
+/// All that one run of the block stage borrows. Every block has as many rows as `inputs`.
+struct Places<'a> {
+    scalars: &'a [f64],
+    inputs: Columns<'a>,
+    outputs: &'a ColumnsMut<'a>,
+    registers: ColumnsMut<'a>,
+    score: *mut f64,
+}
+
+impl<'a> Places<'a> {
+    #[inline(always)]
+    fn address(&self, place: Place) -> *mut f64 {
+        match place {
+            Place::Register(index) => self.registers.column_pointer(index as usize),
+            Place::Output(index) if index as usize == self.outputs.view().count() => self.score,
+            Place::Output(index) => self.outputs.column_pointer(index as usize),
+            _ => unreachable!("only outputs and registers are written"),
+        }
+    }
+
+    /// # Safety
+    /// The place must not be written while the result lives.
+    #[inline(always)]
+    unsafe fn read(&self, place: Place) -> Operand<'a> {
+        Operand::Block(match place {
+            Place::Unused => return Operand::Scalar(0.0),
+            Place::Scalar(slot) => return Operand::Scalar(self.scalars[slot as usize]),
+            Place::Input(index) => self.inputs.column(index as usize),
+            // SAFETY: the address is of a block that the run borrows exclusively.
+            _ => unsafe { std::slice::from_raw_parts(self.address(place), self.inputs.rows()) },
+        })
+    }
+
+    /// # Safety
+    /// The place must not be read or written in any other way while the result lives.
+    #[inline(always)]
+    unsafe fn write(&self, place: Place) -> &'a mut [f64] {
+        // SAFETY: the address is of a block that the run borrows exclusively.
+        unsafe { std::slice::from_raw_parts_mut(self.address(place), self.inputs.rows()) }
     }
 }
