@@ -1,0 +1,187 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import motes
+
+COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
+MANY = np.array([0.1, 0.0, 0.2, 0.05, 0.05, 0.1, 0.1, 0.15, 0.2, 0.05, 0.0])
+
+
+def categorical(probs):
+    return stats.rv_discrete(values=(np.arange(len(probs)), probs))
+
+
+def exponential(rate):
+    return motes.Custom(
+        lambda y: np.where(y >= 0, np.log(rate) - rate * y, -np.inf),
+        sample=lambda draw: -np.log(draw(motes.Uniform(0, 1))) / rate,
+        mean=1 / rate,
+        cov=1 / rate**2,
+    )
+
+
+#: How to build it, its parameters, and scipy's version.
+SCALARS = {
+    "normal": (motes.Normal, [1.5, 0.7], stats.norm(1.5, 0.7)),
+    "normal, exp": (
+        lambda m, v: motes.Normal(m, 2 * np.exp(v)),
+        [1, -0.5],
+        stats.norm(1, 2 * np.exp(-0.5)),
+    ),
+    "normal, sqrt": (lambda m, v: motes.Normal(m, np.sqrt(v)), [1, 3], stats.norm(1, 3**0.5)),
+    "uniform": (motes.Uniform, [-1, 3], stats.uniform(-1, 4)),
+    "student": (motes.StudentT, [7.5, 1, 2], stats.t(7.5, 1, 2)),
+    "student, huge df": (motes.StudentT, [1e12, 1, 2], stats.t(1e12, 1, 2)),
+    "laplace": (motes.Laplace, [1, 0.5], stats.laplace(1, 0.5)),
+    "poisson": (motes.Poisson, [2.5], stats.poisson(2.5)),
+    "poisson, large": (motes.Poisson, [4000], stats.poisson(4000)),
+    "binomial": (motes.Binomial, [12, 0.3], stats.binom(12, 0.3)),
+    "binomial, large": (motes.Binomial, [5000, 0.9], stats.binom(5000, 0.9)),
+    "categorical": (
+        lambda *p: motes.Categorical(p),
+        [0.2, 0, 0.5, 0.3],
+        categorical([0.2, 0, 0.5, 0.3]),
+    ),
+    "categorical, many": (lambda *p: motes.Categorical(p), MANY, categorical(MANY)),
+    "custom": (exponential, [2.0], stats.expon(0, 0.5)),
+}
+each_scalar = pytest.mark.parametrize(
+    ("build", "parameters", "oracle"), SCALARS.values(), ids=SCALARS
+)
+
+
+def log_density(oracle, values):
+    return oracle.logpmf(values) if hasattr(oracle, "logpmf") else oracle.logpdf(values)
+
+
+def assert_drawn_from(draws, oracle):
+    """By the Dvoretzky-Kiefer-Wolfowitz bound, at a level of 1e-6."""
+    points = np.unique(np.quantile(draws, np.linspace(0, 1, 101), method="lower"))
+    empirical = np.searchsorted(np.sort(draws), points, side="right") / len(draws)
+    assert np.abs(empirical - oracle.cdf(points)).max() < np.sqrt(np.log(2e6) / (2 * len(draws)))
+
+
+@each_scalar
+def test_scores_moments_and_draws_agree_with_scipy(build, parameters, oracle):
+    law = pickle.loads(pickle.dumps(build(*parameters)))
+    draws = law.sample(200_000, seed=1)
+    assert_drawn_from(draws, oracle)
+    values = np.concatenate([draws[:50], [-2, -0.5, 0, 0.5, 1, 13, 40]])
+    np.testing.assert_allclose(
+        law.log_density(values), log_density(oracle, values), rtol=1e-10, atol=1e-10
+    )
+    assert (law.mean, law.cov[0, 0]) == pytest.approx((oracle.mean(), oracle.var()), rel=1e-9)
+    assert law.sample(seed=2) == law.sample(seed=2)
+
+
+@each_scalar
+@pytest.mark.parametrize("source", ["state", "input"])
+def test_every_argument_may_be_traced(build, parameters, oracle, source):
+    model = motes.Model(
+        parameters,
+        lambda x, step: x,
+        lambda x, step: build(*(x if source == "state" else step.u)),
+        n_inputs=len(parameters),
+    )
+    inputs = np.tile(parameters, (20_000, 1))
+    _, y = model.simulate(len(inputs), inputs=inputs, seed=3)
+    assert_drawn_from(y[:, 0], oracle)
+    result = motes.ParticleFilter(model, 5).run(y[:20], inputs=inputs[:20])
+    np.testing.assert_allclose(result.log_likelihoods, log_density(oracle, y[:20, 0]), atol=1e-10)
+
+
+def test_the_check_of_draws_can_fail():
+    with pytest.raises(AssertionError):
+        assert_drawn_from(motes.Normal(0, 1.04).sample(200_000, seed=1), stats.norm())
+
+
+def test_certain_counts():
+    assert motes.Poisson(0).log_density([0, 1]).tolist() == [0, -np.inf]
+    assert motes.Binomial(3, [0, 1]).log_density([[0, 3], [1, 3]]) == pytest.approx([0, -np.inf])
+    assert motes.Binomial(3, [0, 1]).sample().tolist() == [0, 3]
+
+
+def test_components_are_independent_and_may_be_missing():
+    law = motes.StudentT([5, 9], [0, 1], 2)
+    assert abs(stats.spearmanr(law.sample(40_000, seed=1)).statistic) < 4 / 200
+    first, second = stats.t.logpdf([0.3, 2], [5, 9], [0, 1], 2)
+    scores = law.log_density([[0.3, 2], [np.nan, 2], [np.nan, np.nan]])
+    np.testing.assert_allclose(scores, [first + second, second, 0])
+
+
+def test_multivariate_normal():
+    law, values = (
+        motes.MultivariateNormal([1, 2, 3], COV),
+        np.array([[0.5, 2.5, 3], [0.5, np.nan, 2]]),
+    )
+    whole = stats.multivariate_normal([1, 2, 3], COV).logpdf(values[0])
+    part = stats.multivariate_normal([1, 3], COV[::2, ::2]).logpdf(values[1, ::2])
+    np.testing.assert_allclose(law.log_density(values), [whole, part])
+    np.testing.assert_allclose(np.cov(law.sample(400_000, seed=1).T), COV, atol=0.02)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_singular_covariance_keeps_its_constraint(traced):
+    root = np.array([[1e-6, 0], [2e3, 1e3], [3.0, 1.0]])
+    model = motes.Model(
+        np.zeros(3),
+        lambda x, step: motes.MultivariateNormal(
+            np.zeros(3), root @ root.T * (step.dt if traced else 1)
+        ),
+        lambda x, step: motes.Normal(x, 1),
+    )
+    states = model.simulate(20_001, seed=1)[0][1:] / [1e-6, 1e3, 1]
+    assert np.abs(states @ [1, 1, -1]).max() < 1e-12
+    np.testing.assert_allclose(states.var(axis=0), [1, 5, 10], rtol=0.05)
+
+
+def test_mixture():
+    law = motes.Mixture([0.7, 0.3], [motes.Normal([0, 1], 1), motes.Laplace([5, -1], 0.5)])
+    values = np.array([[0.2, 1.0], [4.0, -2.0], [900.0, 0.0]])
+    parts = [stats.norm.logpdf(values, [0, 1]).sum(1), -2 * np.abs(values - [5, -1]).sum(1)]
+    np.testing.assert_allclose(law.log_density(values), special.logsumexp(parts, 0, [[0.7], [0.3]]))
+    np.testing.assert_allclose(law.mean, [1.5, 0.4])
+    np.testing.assert_allclose(law.cov, 0.85 * np.eye(2) + 0.21 * np.outer([5, -2], [5, -2]))
+    draws = pickle.loads(pickle.dumps(law)).sample(400_000, seed=1)
+    np.testing.assert_allclose(np.cov(draws.T), law.cov, atol=0.05)
+    boxes = motes.Mixture([0.5, 0.5], [motes.Uniform(0, 1), motes.Uniform(2, 3)])
+    assert boxes.log_density(1.5) == -np.inf
+
+
+def test_a_custom_density_may_use_another():
+    law = motes.Custom(
+        lambda y: exponential(2.0).log_density(y[0]) + exponential(y[0]).log_density(y[1]), size=2
+    )
+    assert law.log_density([0.5, 3.0]) == pytest.approx(np.log(2) - 1 + np.log(0.5) - 1.5)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: motes.Normal(0, -1), "Normal's std must not be negative, but it is -1"),
+        (lambda: motes.Normal(np.nan, 1), "Normal's mean must be finite"),
+        (lambda: motes.Normal([0, 0], [1, 1, 1]), r"mean \(2,\) and std \(3,\)"),
+        (lambda: motes.Normal([0, 0], np.eye(2)), r"std has shape \(2, 2\)"),
+        (lambda: motes.Normal(0, 0).log_density(0), "no density"),
+        (lambda: motes.Normal([0, 0], 1).log_density([1, 2, 3]), r"value has shape \(3,\)"),
+        (lambda: motes.Uniform(1, 0), "high - low must not be negative"),
+        (lambda: motes.StudentT(0, 0, 1), "df must be positive"),
+        (lambda: motes.StudentT(2, 0, 1).cov, "no variance"),
+        (lambda: motes.Poisson(-1), "rate must not be negative"),
+        (lambda: motes.Binomial(2.5, 0.5), "n must be a whole number"),
+        (lambda: motes.Binomial(2, 1.5), "p must be between 0 and 1"),
+        (lambda: motes.Categorical([0.5, 0.6]), "sum of probs must be 1"),
+        (lambda: motes.Mixture([1], [motes.Poisson(1)] * 2), "1 weights but 2 components"),
+        (lambda: motes.MultivariateNormal([0, 0], [[1, 2], [2, 1]]), "eigenvalue -1"),
+        (lambda: motes.MultivariateNormal([0, 0], [[1, 0.5], [0, 1]]), "symmetric"),
+        (lambda: motes.MultivariateNormal([0, 0], [1, 1]), r"cov has shape \(2,\); \(2, 2\)"),
+        (lambda: motes.Custom(lambda y: -y).sample(), "no sample function"),
+        (lambda: motes.Custom(lambda y: -y).mean, "no mean and cov"),
+    ],
+)
+def test_bad_arguments_are_named(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
