@@ -7,12 +7,31 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Self
 
 _QUIET_SECONDS = 1.0
 _REDRAW_SECONDS = 0.1
 _WIDTH = 24
+
+_leaving: ContextVar[threading.Event | None] = ContextVar("leaving", default=None)
+
+
+@contextmanager
+def in_background(leaving: threading.Event) -> Iterator[None]:
+    """Runs in this thread draw no bar, and stop once `leaving` is set.
+
+    Ctrl-C reaches only the main thread, which must pass it on.
+    """
+    token = _leaving.set(leaving)
+    try:
+        yield
+    finally:
+        _leaving.reset(token)
 
 
 class Progress:
@@ -25,6 +44,10 @@ class Progress:
         self._drawn = 0
 
     def show(self, done: int) -> None:
+        if (leaving := _leaving.get()) is not None:
+            if leaving.is_set():
+                raise KeyboardInterrupt
+            return
         now = time.monotonic()
         if now < self._next_draw:
             return
