@@ -1,0 +1,51 @@
+"""A filter's estimates in the units of its data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats
+from ..model import Model
+from ..model.law import keys
+from ..trace import compile_program, jacobian, substitute
+from .base import Filter
+from .result import standard_deviations
+
+
+class Signal:
+    """The data without their noise: states seen through the observation, linearised if need be.
+
+    Raises ValueError for a filter whose observation has no mean.
+    """
+
+    def __init__(self, filter: Filter) -> None:
+        settings = filter._settings()
+        model = settings.get("model") or next(iter(settings.get("models", ())), None)
+        self._sensor: Any = settings.get("H")
+        self._program = None
+        if model is None:
+            return
+        if not isinstance(model, Model) or model._observation.why_no_moments():
+            raise ValueError("the model's observation has no mean, so there is no signal to give")
+        form, states = model._observation.gaussian_form, keys("x", model.n_states)
+        mean = substitute(form.mean, dict.fromkeys(keys("noise", form.n_noises), 0.0))
+        outputs = [*mean, *np.ravel(jacobian(mean, states))]
+        self._program = compile_program(outputs, states + model._layout.row_keys, [])
+        self._shape = len(mean), len(states)
+
+    def __call__(self, mean: Floats, cov: Floats, rows: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation, each (T, m), from those of the states at `rows`."""
+        if self._program is None:
+            if self._sensor is None:
+                return mean, standard_deviations(cov)
+            values, slopes = mean @ self._sensor.T, self._sensor
+        else:
+            m, n = self._shape
+            given = np.ascontiguousarray(np.hstack([mean[:, :n], rows]).T)
+            results = self._program.evaluate(given, np.empty(0)).T
+            values, cov = results[:, :m], cov[:, :n, :n]
+            slopes = np.ascontiguousarray(results[:, m:]).reshape(len(rows), m, n)
+        with np.errstate(invalid="ignore"):  # A variance that is not yet known is infinite.
+            return values, standard_deviations(slopes @ cov @ slopes.swapaxes(-1, -2))
