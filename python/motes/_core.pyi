@@ -43,6 +43,32 @@ def regularize(
     out: _Floats,
 ) -> None: ...
 
+_Cloud = tuple[_Floats, _Floats, Sequence[int], int]
+
+def cloud_moments(cloud: _Cloud) -> tuple[_Floats, _Floats]: ...
+def cloud_quantiles(cloud: _Cloud, levels: _Floats, centres: _Floats) -> _Floats: ...
+def kernel_sums(cloud: _Cloud, places: _Floats, bandwidths: _Floats, slopes: bool) -> _Floats: ...
+def best_cluster(
+    cloud: _Cloud, origin: _Floats, cell_sizes: _Floats
+) -> tuple[float, tuple[_Floats, _Floats]]: ...
+def sample_backward(
+    cloud: _Cloud,
+    density: Program,
+    row: _Floats,
+    later: _Floats,
+    choices: NDArray[np.uint32],
+    moves: int,
+    seed: int,
+) -> int: ...
+def mixture_density(
+    density: Program,
+    row: _Floats,
+    sources: tuple[_Floats, _Floats, NDArray[np.uint8]],
+    n_groups: int,
+    targets: _Floats,
+    threads: int,
+) -> _Floats: ...
+
 _Report = tuple[float, float, bool]
 
 @final

@@ -51,10 +51,14 @@ def particles(name, kind, *lacks, **options):
 
 
 SUBJECTS = [
-    particles("particle", motes.ParticleFilter, "smoothing", "forecasts"),
-    particles("sir", motes.ParticleFilter, "smoothing", "forecasts", threshold=1),
-    particles("auxiliary", motes.AuxiliaryParticleFilter, "smoothing", "forecasts", threshold=1),
-    particles("regularized", motes.RegularizedParticleFilter, "smoothing", "forecasts"),
+    particles("particle", motes.ParticleFilter),
+    particles("sir", motes.ParticleFilter, threshold=1),
+    particles("auxiliary", motes.AuxiliaryParticleFilter, threshold=1),
+    particles("regularized", motes.RegularizedParticleFilter),
+    # The tolerance is that of its forecasts, which are simulated.
+    Subject(
+        "grid", motes.PointMassFilter, 0.015, frozenset({"exact measurements", "singular noise"})
+    ),
 ]
 
 each_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)

@@ -1,17 +1,26 @@
 """Particle filters, on the native engine."""
 
 from .auxiliary import AuxiliaryParticleFilter
+from .cloud import Cluster
 from .filter import ParticleFilter
+from .forecasting import ParticleForecast
 from .kernel import regularize
+from .point_mass import PointMassFilter, PointMassResult
 from .regularized import RegularizedParticleFilter
 from .resampling import resample
 from .result import ParticleResult
+from .smoothing import SmoothedParticleResult
 
 __all__ = [
     "AuxiliaryParticleFilter",
+    "Cluster",
     "ParticleFilter",
+    "ParticleForecast",
     "ParticleResult",
+    "PointMassFilter",
+    "PointMassResult",
     "RegularizedParticleFilter",
+    "SmoothedParticleResult",
     "regularize",
     "resample",
 ]

@@ -21,19 +21,19 @@ from .._arguments import (
 from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
-from ..filtering.base import SLICE_SECONDS, Columns, Filter, exclusive
-from ..filtering.forecast import Forecast
+from ..filtering.base import SLICE_SECONDS, Columns, exclusive
 from ..filtering.result import Result
 from ..model import BatchModel, Model
 from ..model.layout import K
 from .callbacks import Callbacks
 from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
 from .diagnosis import explain_failure, require_density
+from .posterior import CloudFilter
 from .proposal import Proposal, proposal_program, trace_proposal
 from .result import ParticleResult
 
 
-class ParticleFilter(Filter):
+class ParticleFilter(CloudFilter):
     """The bootstrap particle filter: move each particle by the model, and weigh it by the row.
 
     Args:
@@ -216,12 +216,6 @@ class ParticleFilter(Filter):
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         return explain_failure(self._model, self._engine, failure, row, stage, self._proposal)
-
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        raise NotImplementedError("particle smoothing is not built yet")
-
-    def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
-        raise NotImplementedError("particle forecasts are not built yet")
 
     def _settings(self) -> Record:
         return {

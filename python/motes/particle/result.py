@@ -19,11 +19,13 @@ class ParticleResult(Result):
         ess: (T,), the effective sample size after each row's update.
         resampled: (T,), whether the step to each row began by resampling.
         skipped: (T,), whether the row was impossible and `on_impossible="skip"` passed it over.
+        quantiles: each row's, at the levels given as `quantiles=`; otherwise None.
     """
 
     ess: Floats
     resampled: NDArray[np.bool_]
     skipped: NDArray[np.bool_]
+    quantiles: Floats | None = None
 
     def _summary(self) -> list[str]:
         lowest = [f"lowest ESS {self.ess.min():,.0f}"] if len(self) else []

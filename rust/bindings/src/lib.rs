@@ -2,6 +2,7 @@
 
 mod convert;
 mod particle;
+mod posterior;
 mod program;
 mod regularize;
 mod resample;
@@ -18,6 +19,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("MAX_THREADS", motes_core::parallel::MAX_THREADS)?;
     module.add_function(wrap_pyfunction!(default_threads, module)?)?;
     module.add_class::<program::Program>()?;
+    posterior::register(module)?;
     module.add_class::<particle::ParticleEngine>()?;
     module.add("StepFailure", module.py().get_type::<particle::StepFailure>())?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;

@@ -5,6 +5,7 @@ pub mod math;
 pub mod memory;
 pub mod parallel;
 pub mod particle;
+pub mod posterior;
 pub mod random;
 pub mod resample;
 pub mod self_organizing;

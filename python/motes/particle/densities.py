@@ -1,0 +1,105 @@
+"""A law's exact density, also where its noise is drawn inside the function and then added."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..distributions import (
+    Binomial,
+    Categorical,
+    Distribution,
+    Mixture,
+    MultivariateNormal,
+    Poisson,
+)
+from ..distributions.algebra import inner, matrix, total, vector
+from ..distributions.base import Outcome
+from ..distributions.continuous import Point
+from ..model.law import Law, keys
+from ..trace import Expr, apply, is_affine, jacobian, substitute, symbols
+
+
+class NoDensityError(ValueError):
+    """Its message is the reason."""
+
+
+def exact_log_density(law: Law, values: Sequence[Expr], *, gaps: bool = False) -> Expr:
+    """Unlike `Law.log_density`, with the law's own draws integrated out.
+
+    It is NaN or +inf on a row where the noise vanishes, as it may when dt = 0.
+    """
+    outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, law.angles)
+    distribution = law.distribution
+    if any(kind == "draw" for kind, _ in symbols(distribution._expressions())):
+        if gaussian := _as_gaussian(law):
+            distribution = gaussian
+        elif not gaps and (score := _added_draws_score(law, outcome)) is not None:
+            return score
+        else:
+            raise NoDensityError("its step.draw noise does not simply add, so it has no density")
+    for check in distribution._density_checks():
+        if check.holds.constant == 0:
+            raise NoDensityError(check.complaint)
+    return distribution._log_density(outcome)
+
+
+def _as_gaussian(law: Law) -> MultivariateNormal | None:
+    """The law as one Gaussian, if Gaussian draws enter it linearly."""
+    if not all(part._is_gaussian() for part in [*law.draws, law.distribution]):
+        return None
+    form = law.gaussian_form
+    noises = keys("noise", form.n_noises)
+    if not is_affine(form.mean, noises) or not symbols(form.factor).isdisjoint(noises):
+        return None
+    silent = dict.fromkeys(noises, 0.0)
+    slopes = vector(substitute(jacobian(form.mean, noises), silent)).reshape(law.size, -1)
+    root = np.hstack([slopes, form.factor])
+    live = sum(any(entry.constant != 0 for entry in column) for column in root.T)
+    if live < law.size:
+        raise NoDensityError("it has fewer noises than components, so it has no density")
+    indices = range(law.size)
+    lower = [[inner(root[i], root[j]) for j in range(i + 1)] for i in indices]
+    cov = matrix([[lower[max(i, j)][min(i, j)] for j in indices] for i in indices])
+    return MultivariateNormal(vector(substitute(form.mean, silent)), cov)
+
+
+def _added_draws_score(law: Law, outcome: Outcome) -> Expr | None:
+    """The density of a value whose every component is `a + b * draw`, each with its own draw."""
+    drawn, values = keys("draw", sum(draw.size for draw in law.draws)), law.distribution._mean()
+    owners = [sorted(symbols([value]) & set(drawn)) for value in values]
+    if not isinstance(law.distribution, Point) or not is_affine(values, drawn):
+        return None
+    if sorted(owners) != [[key] for key in drawn]:
+        return None
+    if any(check.holds.constant == 0 for draw in law.draws for check in draw._density_checks()):
+        return None
+    # A count's probability is not a density: only the very number that was drawn would score.
+    if any(is_discrete(draw) for draw in law.draws):
+        return None
+    silent = dict.fromkeys(drawn, 0.0)
+    solved, terms = {}, []
+    for index, (value, (key,)) in enumerate(zip(values, owners, strict=True)):
+        offset, slope = substitute([value, jacobian([value], [key])[0, 0]], silent)
+        gap = outcome.values[index] - offset
+        if index in law.angles:
+            if law.why_no_moments():
+                return None
+            centre = slope * [mean for draw in law.draws for mean in draw._mean()][key[1]]
+            if not symbols([centre]).isdisjoint(drawn):
+                return None
+            gap = centre + apply("wrap", gap - centre)
+        solved[key] = gap / slope
+        terms.append(-apply("log", abs(slope)))
+    noises = iter(solved[key] for key in drawn)
+    for draw in law.draws:
+        terms.append(draw._log_density(Outcome.complete([next(noises) for _ in range(draw.size)])))
+    return substitute([total(terms)], solved)[0]
+
+
+def is_discrete(distribution: Distribution) -> bool:
+    """Whether any of its weight is on whole numbers alone."""
+    if isinstance(distribution, Mixture):
+        return any(map(is_discrete, distribution._components))
+    return isinstance(distribution, Binomial | Categorical | Poisson)

@@ -1,0 +1,223 @@
+"""The posterior at one row: a density that can be evaluated anywhere, and its values on a grid.
+
+The prediction is a sum of transition densities, one from each point of the grid before. Keeping
+that sum, and not just its values, is what lets the next grid be placed after the observation is
+known, and be moved again without any interpolation.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..._arguments import Floats
+from ..._core import StepFailure
+from ..cloud import Cloud
+from ..forecasting import equal_draws
+from .grid import Grid
+from .laws import Laws, Sources
+
+#: Points lighter than this share of the heaviest are not predicted from.
+_DROPPED = 1e-40
+#: The model may be undefined on points that hold this much of the mass in all.
+_UNDEFINED = 1e-9
+_PILOTS = 2000
+#: Grids of twice the spacing differ by this much when the full grid's ripple is about 0.5%.
+_IMBALANCE = 0.3
+
+
+def log_sum(logs: Floats) -> float:
+    peak = logs.max()
+    return float(peak if peak == -np.inf else peak + np.log(np.exp(logs - peak).sum()))
+
+
+def normalised(logs: Floats) -> Floats:
+    masses = np.exp(logs - logs.max())
+    return np.asarray(masses / masses.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The state's law at `row` before any observation of it: the prior, if there is no `before`."""
+
+    laws: Laws
+    row: Floats
+    before: tuple[Grid, Floats] | None = None
+
+    @cached_property
+    def _pilots(self) -> tuple[Floats, Floats]:
+        """A small sample of the state before the step and after it, the same every time."""
+        model, parents = self.laws.model, np.empty((0, _PILOTS))
+        law, program = model._initial, model._draw_initial
+        if self.before:
+            grid, masses = self.before
+            parents = grid.points().take(equal_draws(masses, _PILOTS, 0), axis=1)
+            law, program = model._transition, model._draw_transition
+        children = program.evaluate(parents, self.row, 0)
+        if not np.isfinite(children).all():
+            cause = model._diagnose(law, parents.T, self.row, "sample")
+            raise StepFailure("state", cause or f"the {law.role} gives NaN or infinity")
+        return parents, children
+
+    @property
+    def stands_still(self) -> bool:
+        """Whether the step changes nothing, as one of dt = 0 usually does."""
+        return np.array_equal(*self._pilots)
+
+    def first_grid(self, shape: tuple[int, ...]) -> Grid:
+        pilots, angles = self._pilots[1], self.laws.model.angles
+        if not self.before and self.laws.prior is None:
+            return Grid(pilots[:, 0].copy(), pilots[:, 0].copy(), (1,) * len(shape), angles)
+        low, high = Cloud(pilots.T, None, angles, threads=1).quantiles(np.array([0.005, 0.995]))
+        # Nine standard deviations each way, for a Gaussian.
+        margin = 1.25 * (high - low)
+        return Grid(low, high, shape, angles).over(low - margin, high + margin)
+
+    @cached_property
+    def _sources(self) -> Sources:
+        """Grouped by parity, and by whether they lie where the grid before was cut off."""
+        assert self.before
+        (grid, masses), model = self.before, self.laws.model
+        points, shared = grid.points(), np.concatenate([self._pilots[1][:, 0], self.row])
+        defined = self.laws.backward.evaluate(points, shared)[0] < np.inf
+        if masses[~defined].sum() > _UNDEFINED:
+            cause = model._diagnose(model._transition, points.T[~defined], self.row, "sample")
+            singular = (
+                "the transition moves the state, but its noise is zero or singular here, so it "
+                "has no density for a grid to sum; use ParticleFilter or a Kalman filter"
+            )
+            raise StepFailure("state", cause or singular)
+        kept = defined & (masses > _DROPPED * masses.max())
+        outermost = grid.rim() | (masses < 1e8 * _DROPPED * masses.max())
+        groups = grid.parities() + (outermost.astype(np.uint8) << len(points))
+        return points.compress(kept, axis=1), np.log(masses[kept]), groups[kept].astype(np.uint8)
+
+    def log_density(self, points: Floats) -> tuple[Floats, Floats | None]:
+        """At `points` (n, count); and, after a step, the share of each group of sources."""
+        laws = self.laws
+        if self.before:
+            logs, shares = laws.mix(laws.forward, self.row, self._sources, 2 << len(points), points)
+        elif laws.prior is None:
+            return np.where((points == self._pilots[1][:, :1]).all(axis=0), 0.0, -np.inf), None
+        else:
+            logs, shares = laws.prior.evaluate(points, self.row)[0], None
+        if not (logs < np.inf).all():
+            role = "transition" if self.before else "initial"
+            raise StepFailure(
+                "state",
+                f"the density of the {role} is NaN or infinite at {points.T[~(logs < np.inf)][0]}; "
+                "it needs noise in every state, and must be -inf where a state is impossible",
+            )
+        return logs, shares
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A prediction times the likelihoods of `updates`, on a grid. Arrays have one entry a point.
+
+    Attributes:
+        fenced: whether the grid's rim lies outside the user's bounds, only to show what escapes.
+    """
+
+    prediction: Prediction
+    updates: tuple[Floats, ...]
+    grid: Grid
+    fenced: bool
+    log_predicted: Floats
+    shares: Floats | None
+    log_joint: Floats
+
+    @classmethod
+    def on(
+        cls, grid: Grid, prediction: Prediction, updates: tuple[Floats, ...], fenced: bool = False
+    ) -> Belief:
+        logs, shares = prediction.log_density(grid.points())
+        belief = cls(prediction, (), grid, fenced, logs, shares, logs)
+        for row in updates:
+            belief = belief.given(row)
+        return belief
+
+    def given(self, row: Floats) -> Belief:
+        laws, points = self.prediction.laws, self.grid.points()
+        scores = laws.likelihood.evaluate(points, row)[0]
+        if (undefined := ~(scores < np.inf)).any():
+            # An earlier update may have left nothing on this grid but the prediction to go by.
+            logs = self.log_joint if self.log_joint.max() > -np.inf else self.log_predicted
+            if log_sum(logs[undefined]) > log_sum(logs) + math.log(_UNDEFINED):
+                model = laws.model
+                cause = model._diagnose(model._observation, points.T[undefined], row, "density")
+                raise StepFailure("weight", cause or "the log-likelihood is NaN or infinite")
+            scores[undefined] = -np.inf
+        return replace(self, updates=(*self.updates, row), log_joint=self.log_joint + scores)
+
+    @cached_property
+    def log_masses(self) -> Floats:
+        """Not normalised."""
+        return np.where(self.grid.rim(), -np.inf, self.log_joint) if self.fenced else self.log_joint
+
+    @property
+    def is_empty(self) -> bool:
+        return bool(self.log_masses.max() == -np.inf)
+
+    @cached_property
+    def masses(self) -> Floats:
+        return normalised(self.log_masses)
+
+    @cached_property
+    def log_total(self) -> float:
+        return log_sum(self.log_masses) + self.grid.log_volume
+
+    @property
+    def log_evidence(self) -> float:
+        """The log-likelihood of all the updates."""
+        return self.log_total if self.updates else 0.0
+
+    @cached_property
+    def moments(self) -> tuple[Floats, Floats]:
+        return self.grid.moments(self.masses)
+
+    def log_likelihoods(self, points: Floats) -> Floats:
+        scores = np.zeros(points.shape[1])
+        for row in self.updates:
+            scores += self.prediction.laws.likelihood.evaluate(points, row)[0]
+        return np.where(scores < np.inf, scores, -np.inf)
+
+    def density(self, points: Floats) -> Floats:
+        logs = self.prediction.log_density(points)[0] + self.log_likelihoods(points)
+        return np.asarray(np.exp(logs - self.log_total))
+
+    @cached_property
+    def _group_masses(self) -> Floats:
+        assert self.shares is not None
+        return np.asarray((self.shares * self.masses).reshape(2, -1, len(self.masses)))
+
+    @cached_property
+    def escaped(self) -> float:
+        """Roughly, the share of the posterior that lies off this grid or came from off the last."""
+        grid = self.grid
+        # A tail that is cut off is worth several of its last cells.
+        lost = normalised(self.log_joint)[grid.rim()].sum() * max(max(grid.shape) / 16, 1)
+        if self.fenced:
+            # This sees a peak that has jumped clean over the rim. A little is quadrature's error.
+            missing = -math.expm1(min(log_sum(self.log_predicted) + grid.log_volume, 0))
+            lost = max(lost, missing if missing > 0.02 else 0.0)
+        if self.shares is not None:
+            lost = max(lost, self._group_masses[1].sum())
+        return float(min(lost, 1.0))
+
+    @cached_property
+    def too_coarse_for(self) -> str | None:
+        if self.shares is not None and self.prediction.before:
+            # The sum over the grid before is sound if the grids of twice its spacing agree.
+            signs = np.ones((1, 1))
+            for _ in self.grid.shape:
+                signs = np.block([[signs, signs], [signs, -signs]])
+            gaps = np.abs(np.einsum("cg,egp->cp", signs[1:], self._group_masses)).sum(axis=1)
+            if gaps.max() > _IMBALANCE and not self.prediction.before[0].is_point:
+                return "the process noise"
+        if not self.grid.resolves(self.masses):
+            return "the likelihood" if self.updates else "the prior or the prediction"
+        return None

@@ -1,0 +1,378 @@
+"""`PointMassFilter`: the verbs, on a grid."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike, NDArray
+
+from ..._arguments import Floats, real_array, thread_count, whole_number
+from ..._core import StepFailure
+from ..._memory import require_memory
+from ..._records import Record
+from ...errors import warn
+from ...filtering.base import exclusive
+from ...filtering.result import Result
+from ...model import BatchModel, Model
+from ...model.layout import K
+from ...trace import wrap_angle
+from ..cloud import Cloud, chosen_states, places
+from ..forecasting import ParticleForecast, side_seed
+from ..posterior import PosteriorFilter, States
+from .belief import Belief, Prediction
+from .grid import TURN, Grid, product
+from .laws import Laws
+from .placement import settled
+from .smoothing import Stage, smoothed_masses
+
+_DEFAULT_POINTS = {1: 512, 2: 48, 3: 24}
+_FORECAST_DRAWS = 100_000
+#: The share of the posterior whose escape is worth a warning.
+_ESCAPED = 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PointMassResult(Result):
+    """A `Result` with the health of the grid.
+
+    Attributes:
+        escaped: (T,), a rough estimate of the share of the posterior that the grid missed.
+        coarse: (T,), whether the grid was too coarse for the process noise or the likelihood.
+        quantiles: each row's, at the levels given as `quantiles=`; otherwise None.
+    """
+
+    escaped: Floats
+    coarse: NDArray[np.bool_]
+    quantiles: Floats | None = None
+
+    def _summary(self) -> list[str]:
+        doubtful = np.count_nonzero(self.coarse | (self.escaped > _ESCAPED))
+        return [*super()._summary(), *([f"{doubtful:,} doubtful rows"] if doubtful else [])]
+
+
+class PointMassFilter(PosteriorFilter):
+    """Bayes' rule on a grid, for up to three states: no sampling noise, and any shape of posterior.
+
+    A row costs the square of the number of points. A `MotesWarning` is given, once a run, when
+    mass leaves the grid, or the grid is too coarse for the process noise or the likelihood.
+
+    Args:
+        model: its prior, transition and observation must have densities. The prior may also be
+            one known state.
+        n_points: along each state, as one number or one for each; by default 512, 48 or 24 for
+            one, two or three states.
+        bounds: (low, high) for each state, which fixes the grid. By default the grid is placed on
+            each row's posterior.
+        threads: at most this many; by default one for each core.
+
+    >>> result = PointMassFilter(motes.models.gordon()).run(y)
+    """
+
+    _result_type: ClassVar[type[Result]] = PointMassResult
+    _model: Model
+    _belief: Belief
+
+    def __init__(
+        self,
+        model: Model,
+        n_points: ArrayLike | None = None,
+        *,
+        bounds: ArrayLike | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            advice = "; a BatchModel runs under ParticleFilter" * isinstance(model, BatchModel)
+            raise TypeError(f"model must be a motes.Model, not {model!r}{advice}")
+        super().__init__(model._layout)
+        self._model, self._laws = model, Laws(model, thread_count(threads))
+        self._threads = None if threads is None else thread_count(threads)
+        self._shape = _grid_shape(n_points, model.n_states)
+        self._bounds = None if bounds is None else _checked_bounds(bounds, model)
+        self._fence = None if self._bounds is None else _fence(self._bounds, self._shape, model)
+        self._doubts: dict[str, tuple[int, str]] = {}
+        self._warned: set[str] = set()
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    @exclusive
+    def grid(self) -> tuple[Floats, ...]:
+        """The points along each state. An angle's are not wrapped."""
+        inside = self._inside()
+        lines = zip(self._belief.grid.axes, inside, strict=True)
+        return tuple(line[part].copy() for line, part in lines)
+
+    @property
+    @exclusive
+    def masses(self) -> Floats:
+        """The probability of each point, with one axis for each state. They sum to 1."""
+        inside = self._inside()
+        return self._belief.masses.reshape(self._belief.grid.shape)[inside].copy()
+
+    @exclusive
+    def density(self, points: ArrayLike, *, states: States = None) -> Floats:
+        """The posterior's density at `points` (..., d), which need not be on the grid.
+
+        `states` are the d states of a marginal density, by index or by name; by default all.
+        """
+        chosen = chosen_states(states, self._layout.names)
+        self._ensure_state()
+        if self._belief.grid.is_point:
+            return Cloud(*self._points(), self._layout.angles).marginal(chosen).density(points)
+        flat, shape = places(points, len(chosen))
+        return self._density(flat.T, chosen).reshape(shape)[()]
+
+    @exclusive
+    def mode(self, *, states: States = None) -> Floats:
+        """Where `density` is highest, (d,): the heaviest point, refined between its neighbours."""
+        chosen = chosen_states(states, self._layout.names)
+        self._ensure_state()
+        grid = self._belief.grid
+        masses = grid.marginal(self._belief.masses, chosen)
+        cell = np.unravel_index(masses.argmax(), masses.shape)
+        best = np.array([grid.axes[state][i] for state, i in zip(chosen, cell, strict=True)])
+        reach, around = grid.spacing[chosen], product([np.linspace(-1, 1, 5)] * len(chosen))
+        # The centre comes first, and so wins a tie.
+        around = around[:, np.argsort(np.abs(around).sum(axis=0))]
+        for halvings in range(0 if grid.is_point else 12):
+            tried = best[:, None] + around * reach[:, None] / 2**halvings
+            best = tried[:, self._density(tried, chosen).argmax()]
+        return np.where(np.isin(chosen, grid.angles), wrap_angle(best), best)
+
+    @exclusive
+    def smooth(
+        self,
+        y: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        quantiles: ArrayLike | None = None,
+    ) -> Any:
+        """As `run`, but the estimate at each row is given the whole series."""
+        with self._keeping(quantiles):
+            return super().smooth(y, times=times, inputs=inputs)
+
+    def _inside(self) -> tuple[slice, ...]:
+        self._ensure_state()
+        grid = self._belief.grid
+        return grid.inside if self._belief.fenced else (slice(None),) * len(grid.shape)
+
+    def _density(self, values: Floats, chosen: list[int]) -> Floats:
+        """At `values` (d, M), summed over the grid along the other states."""
+        grid, count = self._belief.grid, values.shape[1]
+        others = [state for state in range(len(grid.shape)) if state not in chosen]
+        rest = product([grid.axes[state] for state in others]) if others else np.empty((0, 1))
+        require_memory(200 * count * rest.shape[1], f"the density at {count:,} points")
+        points: Floats = np.empty((len(grid.shape), count, rest.shape[1]))
+        points[chosen], points[others] = values[:, :, None], rest[:, None, :]
+        points, turning = points.reshape(len(points), -1), list(grid.angles)
+        points[turning] = wrap_angle(points[turning])
+        densities = self._belief.density(points)
+        if self._bounds is not None:
+            low, high = self._bounds.T[:, :, None]
+            offsets = points - low
+            offsets[turning] %= TURN
+            densities[((offsets < 0) | (offsets > high - low)).any(axis=0)] = 0.0
+        totals = densities.reshape(count, rest.shape[1]).sum(axis=1)
+        return np.asarray(totals * grid.spacing[others].prod())
+
+    def _predicted(self, prediction: Prediction, updates: tuple[Floats, ...]) -> Belief:
+        grid = prediction.first_grid(self._shape)
+        if self._fence and not grid.is_point:
+            return Belief.on(self._fence, prediction, updates, fenced=True)
+        return Belief.on(grid, prediction, updates)
+
+    def _accept(self, belief: Belief, row: Floats) -> None:
+        belief = settled(belief)
+        if belief.is_empty:
+            observed = np.array2string(row[self._layout.observed], precision=6, separator=", ")
+            what = f"the observation {observed}" if belief.updates else "the state"
+            advice = "wider bounds" if belief.fenced else "noise with wider tails"
+            raise StepFailure(
+                "impossible",
+                f"{what} is impossible at every point of the grid; use {advice}, or more points",
+            )
+        if not np.isfinite(belief.moments[1]).all():
+            raise StepFailure("state", "the state's covariance has overflowed")
+        self._belief = belief
+
+    def _start(self, row: Floats) -> None:
+        self._accept(self._predicted(Prediction(self._laws, row.copy()), ()), row)
+        self._doubts, self._warned = {}, set()
+
+    def _advance(self, row: Floats, predict: bool) -> float:
+        row, belief = row.copy(), self._belief
+        updates = () if np.isnan(row[self._layout.observed]).all() else (row,)
+        prediction = Prediction(self._laws, row, (belief.grid, belief.masses))
+        known = belief.log_evidence
+        if predict and not prediction.stands_still:
+            self._accept(self._predicted(prediction, updates), row)
+            known = 0.0
+        elif updates:
+            self._accept(belief.given(row), row)
+        self._note_doubts(int(row[K]), self._belief.escaped, self._belief.too_coarse_for)
+        return self._belief.log_evidence - known
+
+    def _note_doubts(self, row: int, escaped: float, too_coarse_for: str | None) -> None:
+        if escaped > _ESCAPED:
+            advice = "Widen the bounds, or leave them out so that the grid moves"
+            if self._fence is None:
+                advice = (
+                    "An outlier or a heavy tail can cause this: look at the model's noise, or fix "
+                    "a wide grid with bounds="
+                )
+            doubt = f"about {100 * escaped:.2g}% of the posterior's mass left the grid. {advice}"
+            self._doubts.setdefault("escaped", (row, doubt))
+        if too_coarse_for:
+            doubt = (
+                f"the grid is too coarse for {too_coarse_for}, so the estimates may be wrong. "
+                f"Raise n_points above {list(self._shape)}"
+                f"{', narrow the bounds' * bool(self._fence)}, or use ParticleFilter"
+            )
+            self._doubts.setdefault("coarse", (row, doubt))
+
+    def _voice_doubts(self) -> None:
+        """Only once the filter stands at its row, since a warning may be raised as an error."""
+        for field, (row, doubt) in self._doubts.items():
+            if field not in self._warned:
+                self._warned.add(field)
+                warn(f"row {row}: {doubt}. A result's `{field}` shows every such row")
+
+    def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
+        log_likelihood = super()._take(row, origin, predict=predict)
+        self._voice_doubts()
+        return log_likelihood
+
+    def _review(self, result: Any, first_row: int) -> None:
+        self._voice_doubts()
+
+    def _mean(self) -> Floats:
+        return self._belief.moments[0].copy()
+
+    def _cov(self) -> Floats:
+        return self._belief.moments[1].copy()
+
+    def _points(self) -> tuple[Floats, Floats]:
+        return self._belief.grid.points().T, self._belief.masses
+
+    def _quantiles(self, levels: Floats) -> Floats:
+        return self._belief.grid.quantiles(self._belief.masses, levels)
+
+    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
+        return super()._columns() | {"escaped": ((), float), "coarse": ((), bool)}
+
+    def _row_results(self) -> dict[str, Any]:
+        health = {"escaped": self._belief.escaped, "coarse": bool(self._belief.too_coarse_for)}
+        return super()._row_results() | health
+
+    def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
+        # Simulated, since a far forecast is too wide for any grid to resolve one step's noise.
+        return self._simulate(rows, origin, _FORECAST_DRAWS, side_seed(int(rows[0, K])))
+
+    def _smooth(self, rows: Floats, origin: int | None) -> Result:
+        size = 16 * len(rows) * math.prod(count + 2 for count in self._shape)
+        require_memory(size, f"smoothing {len(rows):,} rows with n_points={list(self._shape)}")
+        stages: list[Stage] = []
+
+        def keep(_: int) -> None:
+            belief = self._belief
+            stage = belief.grid, belief.log_masses, belief.log_predicted, belief.prediction.row
+            stages.append(Stage(*stage))
+
+        result: Any = self._run(rows, origin, False, keep)
+        for index, grid, masses in smoothed_masses(self._laws, stages):
+            result.mean[index], result.cov[index] = grid.moments(masses)
+            if self._levels is not None:
+                result.quantiles[index] = grid.quantiles(masses, self._levels)
+            if not grid.resolves(masses):
+                result.coarse[index] = True
+                self._note_doubts(int(rows[index, K]), 0.0, "the smoothed posterior")
+        self._voice_doubts()
+        return cast(Result, result)
+
+    def _settings(self) -> Record:
+        return {
+            "model": self._model,
+            "n_points": list(self._shape),
+            "bounds": self._bounds,
+            "threads": self._threads,
+        }
+
+    def _state(self) -> Record:
+        belief, before = self._belief, self._belief.prediction.before
+        return {
+            "row": belief.prediction.row,
+            "updates": np.reshape(belief.updates, (-1, self._layout.row_len)),
+            "box": np.array([belief.grid.low, belief.grid.high]),
+            "box_before": np.array([before[0].low, before[0].high]) if before else None,
+            "masses_before": before[1] if before else None,
+        }
+
+    def _restore(self, state: Record) -> None:
+        row, updates = (real_array(name, state[name]).copy() for name in ("row", "updates"))
+        if row.shape != (self._layout.row_len,) or updates.shape[1:] != row.shape:
+            raise ValueError("the saved rows do not fit the model")
+        before, grid = None, self._saved_grid(state["box"])
+        if state["box_before"] is not None:
+            masses = real_array("masses_before", state["masses_before"]).copy()
+            before = self._saved_grid(state["box_before"]), masses
+            sound = masses.shape == (math.prod(before[0].shape),) and (masses >= 0).all()
+            if not sound or not abs(masses.sum() - 1) < 1e-9:
+                raise ValueError("the saved masses are not a distribution on the grid")
+        prediction = Prediction(self._laws, row, before)
+        try:
+            belief = Belief.on(grid, prediction, tuple(updates), grid is self._fence)
+        except StepFailure as failure:
+            raise ValueError(f"the saved grid does not fit the model: {failure.args[-1]}") from None
+        if belief.is_empty:
+            raise ValueError("the saved grid holds no mass")
+        self._belief = belief
+
+    def _saved_grid(self, saved: Any) -> Grid:
+        box, n = real_array("the saved box", saved).copy(), self._layout.n_states
+        if box.shape == (2, n) and np.isfinite(box).all():
+            if (box[0] == box[1]).all():
+                return Grid(box[0], box[1], (1,) * n, self._layout.angles)
+            if (box[0] < box[1]).all():
+                return self._fence or Grid(box[0], box[1], self._shape, self._layout.angles)
+        raise ValueError("the saved box does not fit the model")
+
+
+def _grid_shape(n_points: Any, n: int) -> tuple[int, ...]:
+    counts: Any = _DEFAULT_POINTS[n] if n_points is None else n_points
+    listed = list(counts) if np.ndim(counts) else [counts] * n
+    if len(listed) != n:
+        raise ValueError(f"n_points is {n_points!r}; one number is needed, or {n}: one a state")
+    shape = tuple(whole_number("n_points", count, 12, 2**31) for count in listed)
+    require_memory(math.prod(shape) * (200 + (64 << n)), f"n_points={list(shape)}")
+    return shape
+
+
+def _checked_bounds(bounds: ArrayLike, model: Model) -> Floats:
+    box, n = np.atleast_2d(real_array("bounds", bounds)).copy(), model.n_states
+    if box.shape != (n, 2):
+        raise ValueError(f"bounds has shape {np.shape(bounds)}; ({n}, 2) is needed: (low, high)")
+    if not np.isfinite(box).all() or not (box[:, 0] < box[:, 1]).all():
+        raise ValueError(f"bounds must be finite, each low below its high, not {box.tolist()}")
+    if (np.diff(box[list(model.angles)]) > TURN * (1 + 1e-9)).any():
+        raise ValueError(f"bounds must span at most 2 pi for an angle, not {box.tolist()}")
+    return box
+
+
+def _fence(bounds: Floats, shape: tuple[int, ...], model: Model) -> Grid:
+    """The user's grid with one more cell at each edge."""
+    grid = Grid(bounds[:, 0], bounds[:, 1], shape, model.angles)
+    extra = np.logical_not(grid.closed).astype(int)
+    margin, wider = extra * grid.spacing, tuple((shape + 2 * extra).tolist())
+    fence = Grid(grid.low - margin, grid.high + margin, wider, model.angles)
+    if fence.closed != grid.closed:
+        raise ValueError(
+            f"bounds {bounds.tolist()} is within two cells of an angle's full turn; "
+            "give that angle (-pi, pi)"
+        )
+    return fence
