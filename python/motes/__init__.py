@@ -17,7 +17,18 @@ from .distributions import (
 )
 from .errors import FilterError, MotesWarning, TraceError
 from .filtering import Filter, Forecast, Result, load
-from .kalman import SelfOrganizingFilter, SelfOrganizingResult
+from .kalman import (
+    CubatureKalmanFilter,
+    ExtendedKalmanFilter,
+    GaussHermiteKalmanFilter,
+    KalmanFilter,
+    KalmanResult,
+    MonteCarloKalmanFilter,
+    SelfOrganizingFilter,
+    SelfOrganizingResult,
+    SteadyState,
+    UnscentedKalmanFilter,
+)
 from .model import BatchModel, LinearModel, Model, Step
 from .particle import (
     AuxiliaryParticleFilter,
@@ -40,15 +51,21 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cluster",
+    "CubatureKalmanFilter",
     "Custom",
     "Distribution",
+    "ExtendedKalmanFilter",
     "Filter",
     "FilterError",
     "Forecast",
+    "GaussHermiteKalmanFilter",
+    "KalmanFilter",
+    "KalmanResult",
     "Laplace",
     "LinearModel",
     "Mixture",
     "Model",
+    "MonteCarloKalmanFilter",
     "MotesWarning",
     "MultivariateNormal",
     "Normal",
@@ -63,10 +80,12 @@ __all__ = [
     "SelfOrganizingFilter",
     "SelfOrganizingResult",
     "SmoothedParticleResult",
+    "SteadyState",
     "Step",
     "StudentT",
     "TraceError",
     "Uniform",
+    "UnscentedKalmanFilter",
     "__version__",
     "load",
     "lookup",

@@ -1,5 +1,5 @@
 from collections.abc import Sequence
-from typing import final
+from typing import Any, final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,86 @@ class Program:
         n_shared: int,
     ) -> Program: ...
     def evaluate(self, varying: _Floats, shared: _Floats, seed: int = 0) -> _Floats: ...
+
+_Gaussian = tuple[_Floats, _Floats]
+
+@final
+class GaussianLaw:
+    def __new__(
+        cls,
+        n_states: int,
+        constants: _Floats,
+        places: Sequence[int],
+        program: Program | None,
+        angles: Sequence[int],
+        order: int,
+        n_draws: int,
+        points: tuple[Program, _Floats, _Floats, float, Sequence[int]] | None,
+    ) -> GaussianLaw: ...
+
+@final
+class GaussianStep:
+    def __new__(cls, laws: Sequence[GaussianLaw], row_len: int) -> GaussianStep: ...
+    def start(self, row: _Floats) -> _Gaussian: ...
+    def linearise(
+        self, of_observation: bool, belief: _Gaussian, row: _Floats
+    ) -> tuple[_Floats, _Floats, _Floats]: ...
+    def predict(
+        self, belief: _Gaussian, row: _Floats, noise: _Gaussian | None
+    ) -> tuple[_Gaussian, _Floats]: ...
+    def update(
+        self, belief: _Gaussian, row: _Floats, noise: _Gaussian | None
+    ) -> tuple[_Gaussian, _Floats, tuple[_Floats, _Floats, _Floats], tuple[float, float]]: ...
+
+@final
+class GaussianEngine:
+    @property
+    def rows_run(self) -> int: ...
+    @property
+    def cost(self) -> int: ...
+    def __new__(
+        cls,
+        step: GaussianStep,
+        limits: Sequence[float],
+        rejects: bool,
+        tails: float | None,
+        patience: int,
+        relinearisations: int,
+    ) -> GaussianEngine: ...
+    def copy(self) -> GaussianEngine: ...
+    def start(self, row: _Floats) -> None: ...
+    def advance(self, row: _Floats, predict: bool) -> float: ...
+    def try_step(
+        self, last: _Floats, y: object, t: object, u: object
+    ) -> tuple[float, _Floats] | None: ...
+    def run(
+        self,
+        rows: _Floats,
+        update_first: bool,
+        seconds: float,
+        log_likelihoods: _Floats,
+        columns: dict[str, NDArray[Any]] | None,
+        trail: _Floats | None,
+    ) -> None: ...
+    def run_many(
+        self,
+        rows: _Floats,
+        lengths: Sequence[int],
+        threads: int,
+        log_likelihoods: _Floats,
+        columns: dict[str, NDArray[Any]] | None,
+    ) -> list[int]: ...
+    def mean(self) -> _Floats: ...
+    def cov(self) -> _Floats: ...
+    def snapshot(self) -> tuple[_Floats, _Floats, int]: ...
+    def restore(self, mean: _Floats, factor: _Floats, streak: int) -> None: ...
+    def smoother(self) -> GaussianSmoother: ...
+
+@final
+class GaussianSmoother:
+    @property
+    def trail_len(self) -> int: ...
+    def run(self, trail: _Floats, mean: _Floats, cov: _Floats) -> None: ...
 
 MAX_PARTICLES: int
 RESAMPLING: list[str]

@@ -59,6 +59,16 @@ SUBJECTS = [
     Subject(
         "grid", motes.PointMassFilter, 0.015, frozenset({"exact measurements", "singular noise"})
     ),
+    Subject("kalman", motes.KalmanFilter, lacks=frozenset({"nonlinear"})),
+    Subject("extended", motes.ExtendedKalmanFilter),
+    Subject("unscented", motes.UnscentedKalmanFilter),
+    Subject("cubature", motes.CubatureKalmanFilter),
+    Subject("gauss_hermite", motes.GaussHermiteKalmanFilter),
+    Subject("monte_carlo_kalman", lambda model: motes.MonteCarloKalmanFilter(model, seed=1)),
+    particles("particle", motes.ParticleFilter, "smoothing", "forecasts"),
+    particles("sir", motes.ParticleFilter, "smoothing", "forecasts", threshold=1),
+    particles("auxiliary", motes.AuxiliaryParticleFilter, "smoothing", "forecasts", threshold=1),
+    particles("regularized", motes.RegularizedParticleFilter, "smoothing", "forecasts"),
 ]
 
 each_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)

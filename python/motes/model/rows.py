@@ -102,11 +102,16 @@ def first_row(layout: Layout, u: Any) -> Floats:
     return row
 
 
-def predicted_row(layout: Layout, last: Floats, dt: Any, u: Any) -> Floats:
-    """The row that a `predict` moves to."""
+def step_length(dt: Any) -> float:
+    """A user's `dt`, which may be a time span, as a number."""
     if isinstance(dt, datetime.timedelta | np.timedelta64):
         dt = dt / np.timedelta64(1, "s") if isinstance(dt, np.timedelta64) else dt.total_seconds()
-    dt = real_number("dt", dt, 0.0)
+    return real_number("dt", dt, 0.0)
+
+
+def predicted_row(layout: Layout, last: Floats, dt: Any, u: Any) -> Floats:
+    """The row that a `predict` moves to."""
+    dt = step_length(dt)
     _check_stacks(layout, int(last[K]) + 2)
     row = np.full(layout.row_len, np.nan)
     row[:HEAD] = last[K] + 1.0, last[T] + dt, dt

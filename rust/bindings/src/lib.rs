@@ -1,6 +1,7 @@
 //! `motes._core`: conversions, errors and the GIL. The numerics are in `motes-core`.
 
 mod convert;
+mod gaussian;
 mod particle;
 mod posterior;
 mod program;
@@ -20,6 +21,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(default_threads, module)?)?;
     module.add_class::<program::Program>()?;
     posterior::register(module)?;
+    gaussian::register(module)?;
     module.add_class::<particle::ParticleEngine>()?;
     module.add("StepFailure", module.py().get_type::<particle::StepFailure>())?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;

@@ -1,6 +1,7 @@
 //! The numerical core of motes. Nothing in this crate knows about Python.
 
 pub mod columns;
+pub mod gaussian;
 pub mod math;
 pub mod memory;
 pub mod parallel;

@@ -1,0 +1,246 @@
+"""`GaussianFilter`: the verbs of the filters that differ only in their rule."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from .. import _core
+from .._arguments import Floats, real_array, real_number, thread_count, whole_number
+from .._core import StepFailure
+from .._memory import require_memory
+from .._records import Record
+from ..errors import FilterError
+from ..filtering.base import SLICE_SECONDS, Columns, Filter
+from ..filtering.forecast import Forecast
+from ..filtering.result import Result
+from ..model import Model
+from ..model.layout import K
+from ..model.rows import Clock, row_times
+from .gate import nis_limit
+from .result import KalmanResult
+from .rules import Rule
+from .step import GaussianStep
+
+#: Without a gate, a heavy-tailed update counts a row as an outlier beyond this probability.
+_OUTLYING = 0.999
+#: The engine's `cost` that one native call may take on, where it cannot watch the clock.
+_WORK = 400_000_000
+
+
+class GaussianFilter(Filter):
+    """One Gaussian, moved by the native square-root step. See `KalmanFilter` for the options."""
+
+    _result_type: ClassVar[type[Result]] = KalmanResult
+
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule,
+        gate: float | None,
+        degrees_of_freedom: float | None,
+        patience: int,
+        iterations: int = 1,
+    ) -> None:
+        if gate is not None:
+            gate = real_number("gate", gate, 0, 1, exclusive=True)
+        tails = degrees_of_freedom
+        if tails is not None:
+            tails = real_number("degrees_of_freedom", tails, 0, exclusive=True)
+        patience = whole_number("patience", patience, 1, 2**53)
+        self._step = GaussianStep(model, rule, name=type(self).__name__)
+        super().__init__(model._layout)
+        self._model = model
+        self._options = {"gate": gate, "degrees_of_freedom": tails, "patience": patience}
+        counts = range(1, model.n_observed + 1) if gate or tails else ()
+        self._engine = _core.GaussianEngine(
+            self._step.native,
+            limits=[nis_limit(gate or _OUTLYING, count) for count in counts],
+            rejects=gate is not None,
+            tails=tails,
+            patience=patience,
+            relinearisations=iterations - 1,
+        )
+        #: What the smoother needs of each row, while `smooth` runs forward.
+        self._trail: Floats | None = None
+        self._steps_natively = not self._layout.stacks
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    def step(self, y: ArrayLike, *, t: Any = None, u: ArrayLike | None = None) -> float:
+        # Reading a row in Python takes several times as long as filtering it.
+        if self._steps_natively and self._lock.acquire(False):
+            try:
+                last, origin = self._clock
+                if (
+                    last is not None
+                    and (origin is None or t is None)
+                    and (taken := self._engine.try_step(last, y, t, u))
+                ):
+                    self._clock = tuple.__new__(Clock, (taken[1], origin))
+                    return taken[0]
+            finally:
+                self._lock.release()
+        return super().step(y, t=t, u=u)
+
+    step.__doc__ = Filter.step.__doc__
+
+    def _start(self, row: Floats) -> None:
+        self._engine.start(row)
+
+    def _advance(self, row: Floats, predict: bool) -> float:
+        return self._engine.advance(row, predict)
+
+    def _mean(self) -> Floats:
+        return self._engine.mean()
+
+    def _cov(self) -> Floats:
+        return self._engine.cov()
+
+    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
+        m = self._layout.n_observed
+        return super()._columns() | {
+            "predicted_observations": ((m,), float),
+            "innovations": ((m,), float),
+            "innovation_cov": ((m, m), float),
+            "nis": ((), float),
+            "outliers": ((), bool),
+        }
+
+    def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
+        trail = None if self._trail is None else self._trail[len(self._trail) - len(rows) :]
+        values = columns["log_likelihoods"]
+        self._engine.run(rows, update_first, SLICE_SECONDS, values, columns, trail)
+
+    def _count_rows(self) -> int:
+        return self._engine.rows_run
+
+    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        state = self._engine.snapshot()[:2]
+        return self._step.explain(failure, state, row, predict=stage == "predict")
+
+    def _smooth(self, rows: Floats, origin: int | None) -> Result:
+        length = self._engine.smoother().trail_len
+        require_memory(8 * len(rows) * (length + length // 3), f"smoothing {len(rows):,} rows")
+        trail = self._trail = np.empty((len(rows), length))
+        try:
+            return self._go_back(self._run(rows, origin, False), trail)
+        except FilterError as error:
+            if error.result is not None:
+                self._go_back(error.result, trail)
+            raise
+        finally:
+            self._trail = None
+
+    def _go_back(self, result: Result, trail: Floats) -> Result:
+        """Smooth in place the result of a run that left this trail."""
+        smoother, stretch = self._engine.smoother(), 1 + _WORK // self._engine.cost
+        for end in range(len(result), 0, -stretch):
+            part = slice(max(end - stretch, 0), end)
+            smoother.run(trail[part], result.mean[part], result.cov[part])
+        return result
+
+    def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
+        columns = self._new_columns(len(rows))
+        self._run_aside(rows, self._clock.row is None, columns["log_likelihoods"], columns)
+        seen = columns["predicted_observations"]
+        if len(unknown := np.flatnonzero(np.isnan(seen).any(axis=1))):
+            k, model = unknown[0], self._model
+            cause = model._diagnose(model._observation, columns["mean"][[k]], rows[k], "moments")
+            raise FilterError(int(rows[k, K]), cause or "the observation gives NaN or infinity")
+        return Forecast(
+            mean=columns["mean"],
+            cov=columns["cov"],
+            times=row_times(rows, origin),
+            names=self._layout.names,
+            angles=self._layout.angles,
+            observation_mean=seen,
+            observation_cov=columns["innovation_cov"],
+        )
+
+    def _run_aside(
+        self, rows: Floats, fresh: bool, values: Floats, columns: Columns | None
+    ) -> None:
+        """Run a copy of the engine, from the prior if `fresh`."""
+        engine = self._engine.copy()
+        try:
+            if fresh and len(rows):
+                engine.start(rows[0])
+            while (done := engine.rows_run) < len(rows):
+                rest = columns and {name: column[done:] for name, column in columns.items()}
+                engine.run(
+                    rows[done:], fresh and not done, SLICE_SECONDS, values[done:], rest, None
+                )
+        except StepFailure as failure:
+            row, predict = rows[engine.rows_run], engine.rows_run > 0 or not fresh
+            cause = self._step.explain(failure, engine.snapshot()[:2], row, predict=predict)
+            raise FilterError(int(row[K]), cause) from None
+
+    def _log_likelihoods(self, rows: Floats) -> Floats:
+        """Of each row of one series, from the prior. Nothing else is kept, and nothing moves."""
+        values = np.empty(len(rows))
+        self._run_aside(rows, True, values, None)
+        return values
+
+    def _run_many(
+        self,
+        rows: Floats,
+        lengths: Sequence[int],
+        *,
+        details: bool = True,
+        threads: int | None = None,
+    ) -> tuple[Columns, dict[int, FilterError]]:
+        """Filter series that lie one after another in `rows`, in parallel, each from the prior.
+
+        Returns the columns of their results, laid out likewise (without `details`, only
+        "log_likelihoods"), and the error of each series that failed, by its place. From the row
+        that failed, a series' entries mean nothing. The filter does not move.
+        """
+        columns = (
+            self._new_columns(len(rows)) if details else {"log_likelihoods": np.zeros(len(rows))}
+        )
+        bounds, most = np.cumsum([0, *lengths]), _WORK // self._engine.cost
+        errors: dict[int, FilterError] = {}
+
+        def parts(first: int, last: int) -> tuple[Floats, Floats, Columns | None]:
+            span = slice(bounds[first], bounds[last])
+            cut = {name: column[span] for name, column in columns.items()}
+            return rows[span], cut["log_likelihoods"], cut if details else None
+
+        first = 0
+        while first < len(lengths):
+            last = int(np.searchsorted(bounds, bounds[first] + most, "right")) - 1
+            # A series that is too long for one call runs alone, as one that failed does again.
+            alone = [first]
+            if last > first:
+                batch, values, cut = parts(first, last)
+                count = thread_count(threads) if len(batch) > most // 1000 else 1
+                failed = self._engine.run_many(batch, lengths[first:last], count, values, cut)
+                alone = [first + index for index in failed]
+            for index in alone:
+                series, values, cut = parts(index, index + 1)
+                try:
+                    self._run_aside(series, True, values, cut)
+                except FilterError as error:
+                    errors[index] = error
+            first = max(last, first + 1)
+        return columns, errors
+
+    def _settings(self) -> Record:
+        return {"model": self._model, **self._options}
+
+    def _state(self) -> Record:
+        mean, factor, streak = self._engine.snapshot()
+        return {"mean": mean, "factor": factor, "streak": streak}
+
+    def _restore(self, state: Record) -> None:
+        mean, factor = (real_array(name, state[name]) for name in ("mean", "factor"))
+        n = self._layout.n_states
+        if mean.shape != (n,) or factor.shape != (n, n):
+            raise ValueError("the saved mean and factor do not fit the model")
+        self._engine.restore(mean, factor, whole_number("streak", state["streak"], 0, 2**64 - 1))

@@ -1,0 +1,102 @@
+"""From a model's law to what the native step needs of it: values, derivatives, or points.
+
+The rows of the terms are laid out as `Method` in the core's `gaussian/law.rs` says.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _core
+from ..distributions.algebra import ZERO, inner, total
+from ..model.law import Law, keys
+from ..trace import Expr, Key, compile_program, is_affine, jacobian, substitute, symbol, symbols
+from ..trace.graph import walk
+from .rules import PointRule, Rule
+
+#: An angle that is computed with these alone never jumps by a whole turn.
+_CONTINUOUS = frozenset(
+    {"const", "symbol", "add", "sub", "mul", "div", "neg", "abs", "min", "max"}
+    | {"sqrt", "hypot", "pow", "exp", "log", "sin", "cos", "tan", "tanh"}
+)
+
+
+def native_law(
+    law: Law, n_states: int, row_keys: Sequence[Key], rule: Rule, *, noise: bool = True
+) -> _core.GaussianLaw:
+    """Without `noise`, the law is its mean with each draw at the draw's mean."""
+    form, states = law.gaussian_form, keys("x", n_states)
+    value, draws = form.mean, keys("noise", form.n_noises)
+    sources: list[list[Expr]] = form.factor.T.tolist()
+    if not noise:
+        value, draws, sources = substitute(value, dict.fromkeys(draws, ZERO)), [], []
+    fixed, varying = _split(sources, {*states, *draws})
+
+    def build(
+        rows: list[list[Expr]], zeroed: list[Key], order: int = 0, points: Any = None
+    ) -> _core.GaussianLaw:
+        entries = [entry for row in rows for entry in row]
+        constants, places, program = _terms(entries, zeroed, [*row_keys, *states * (order > 0)])
+        return _core.GaussianLaw(
+            n_states=n_states,
+            constants=constants.reshape(len(rows), law.size),
+            places=places,
+            program=program,
+            angles=law.angles,
+            order=order,
+            n_draws=len(draws),
+            points=points,
+        )
+
+    # Every rule is exact on a linear law, and so needs no more than its matrices.
+    if not varying and is_affine(value, states + draws):
+        return build([value, *jacobian(value, states + draws).T.tolist(), *fixed], states + draws)
+    if isinstance(rule, PointRule):
+        outputs = [*value, *(entry for source in varying for entry in source)]
+        jumps = [i for i in law.angles if any(n.op not in _CONTINUOUS for n in walk([value[i]]))]
+        program = compile_program(outputs, states + draws, row_keys)
+        points = (program, *rule.points(n_states + len(draws)), jumps)
+        return build([[ZERO] * law.size] * (1 + n_states) + fixed, [], points=points)
+    # Noise whose size varies becomes further draws, so that second derivatives see it.
+    added = [symbol("noise", len(draws) + index) for index in range(len(varying))]
+    value = [total([v, inner([row[i] for row in varying], added)]) for i, v in enumerate(value)]
+    draws = keys("noise", len(draws) + len(added))
+    slopes = jacobian(value, states + draws).T.tolist()
+    rows = [value, *slopes, *fixed]
+    if rule.order == 2:
+        rows += [row for slope in slopes for row in jacobian(slope, states + draws).T.tolist()]
+    return build(rows, draws, rule.order)
+
+
+def _split(
+    sources: list[list[Expr]], random: set[Key]
+) -> tuple[list[list[Expr]], list[list[Expr]]]:
+    """The sources of noise that depend on the row alone, and the others."""
+    live = [[entry for entry in source if entry.op != "const"] for source in sources]
+    if not any(live) or random.isdisjoint(symbols([entry for part in live for entry in part])):
+        return sources, []
+    varies = [not random.isdisjoint(symbols(part)) for part in live]
+    return (
+        [source for source, it in zip(sources, varies, strict=True) if not it],
+        [source for source, it in zip(sources, varies, strict=True) if it],
+    )
+
+
+def _terms(
+    entries: list[Expr], zeroed: list[Key], inputs: list[Key]
+) -> tuple[Any, list[int], _core.Program | None]:
+    """With the `zeroed` symbols at 0: the constants, and the places and program of the rest."""
+    places = [index for index, entry in enumerate(entries) if entry.op != "const"]
+    if places and zeroed:
+        replaced = substitute([entries[index] for index in places], dict.fromkeys(zeroed, ZERO))
+        for index, entry in zip(places, replaced, strict=True):
+            entries[index] = entry
+    values = [entry.value if entry.op == "const" else math.nan for entry in entries]
+    # A constant that is not finite is left to the program too, whose outputs are checked.
+    places = [index for index, value in enumerate(values) if not math.isfinite(value)]
+    program = compile_program([entries[index] for index in places], [], inputs) if places else None
+    return np.array(values), places, program

@@ -1,0 +1,58 @@
+"""`KalmanFilter`: the exact filter of a linear Gaussian model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..filtering.base import exclusive
+from ..model import Model
+from .base import GaussianFilter
+from .rules import Taylor
+from .steady import SteadyState, steady_state
+from .step import require_model
+
+
+class KalmanFilter(GaussianFilter):
+    """The Kalman filter and the Rauch-Tung-Striebel smoother, in square-root form.
+
+    Args:
+        model: any `Model` that is linear and Gaussian, however it was written.
+        gate: a probability such as 0.999. A row whose NIS lies beyond it is left out, as if it
+            were missing, and marked in `result.outliers`.
+        degrees_of_freedom: take the observation's noise as Student's t, with the model's
+            covariance as its scale, so that an outlier counts for less. 4 is a common choice.
+        patience: after this many outliers on end, the filter doubts itself instead of the data.
+            It then gives every row the plain update, until one is no outlier.
+
+    >>> result = KalmanFilter(LinearModel(F=1, H=1, Q=0.1, R=1, x0=0, P0=10)).smooth(y)
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        gate: float | None = None,
+        degrees_of_freedom: float | None = None,
+        patience: int = 5,
+    ) -> None:
+        require_model(model)
+        if not model.is_linear:
+            laws = (model._initial, model._transition, model._observation)
+            roles = [law.role for law in laws if not law.is_linear_gaussian(model.n_states)]
+            raise ValueError(
+                f"KalmanFilter needs a linear Gaussian model, but its {' and '.join(roles)} "
+                f"{'are' if len(roles) > 1 else 'is'} not. "
+                "Use ExtendedKalmanFilter, UnscentedKalmanFilter or ParticleFilter"
+            )
+        super().__init__(model, Taylor(), gate, degrees_of_freedom, patience)
+
+    @exclusive
+    def steady_state(self, *, dt: Any = 1.0) -> SteadyState:
+        """The gain and covariances that the filter settles to, on complete rows `dt` apart.
+
+        The model's matrices may depend on `step.dt`, but on nothing else. This loads scipy.
+
+        >>> KalmanFilter(LinearModel(F=1, H=1, Q=1, R=2, x0=0, P0=1)).steady_state().gain
+        array([[0.5]])
+        """
+        return steady_state(self._model, dt)

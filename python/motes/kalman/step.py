@@ -1,0 +1,158 @@
+"""`GaussianStep`: one predict or one update, for filters that hold Gaussians of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _core
+from .._arguments import Floats
+from .._core import StepFailure
+from ..model import BatchModel, Model
+from ..model.law import Law
+from .laws import native_law
+from .rules import PointRule, Rule, Taylor, Unscented
+
+#: A mean (n,) and a factor L (n, any), whose L L' is the covariance.
+Gaussian = tuple[Floats, Floats]
+
+
+class Prediction(NamedTuple):
+    """`mean` (n,) and a lower triangular `factor` (n, n); `slope` as in `Linear`."""
+
+    mean: Floats
+    factor: Floats
+    slope: Floats
+
+
+class Update(NamedTuple):
+    """The posterior's `mean` (n,) and lower triangular `factor` (n, n), and how the row fitted.
+
+    Attributes:
+        slope: (m, n), as in `Linear`.
+        predicted_observation: (m,), NaN for a missing value that cannot be computed either.
+        innovation_cov: (m, m), of all the values, missing or not.
+        innovation: (m,), with angles wrapped, and NaN where missing.
+    """
+
+    mean: Floats
+    factor: Floats
+    slope: Floats
+    predicted_observation: Floats
+    innovation_cov: Floats
+    innovation: Floats
+    log_likelihood: float
+    nis: float
+
+
+class Linear(NamedTuple):
+    """A law as `mean + slope @ z + noise @ e`, where the state is `its mean + L @ z`.
+
+    z and e are standard normal, and L is the state's lower triangular factor. So a linear law's
+    slope is its matrix times L, and the covariance of state and output is `L @ slope.T`.
+    """
+
+    mean: Floats
+    slope: Floats
+    noise: Floats
+
+
+class GaussianStep:
+    """The native square-root step of a model under a rule. It keeps no state between calls.
+
+    Args:
+        name: the filter that asks, for messages.
+        without_noise: which of "transition" and "observation" lose the model's own noise.
+
+    A method that cannot take its row raises `StepFailure`, which `explain` puts into words. `noise`
+    is a Gaussian to add to the law's output. One thread at a time may use a step.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        rule: Rule | None = None,
+        *,
+        name: str = "a Gaussian filter",
+        without_noise: Collection[str] = (),
+    ) -> None:
+        require_model(model)
+        self._model, self._rule = model, rule or Taylor()
+        layout, laws = model._layout, []
+        for law in (model._initial, model._transition, model._observation):
+            noise = law.role not in without_noise
+            if reason := law.why_no_moments():
+                raise ValueError(
+                    f"{name} needs the mean and covariance of the {law.role}, but {reason}. "
+                    "Use ParticleFilter, which needs neither"
+                )
+            n_states = layout.n_states * (law is not model._initial)
+            laws.append(native_law(law, n_states, layout.row_keys, self._rule, noise=noise))
+        self.native = _core.GaussianStep(laws, layout.row_len)
+
+    def start(self, row: Floats) -> Gaussian:
+        """The prior at this row 0."""
+        return self.native.start(row)
+
+    def predict(
+        self, mean: Floats, factor: Floats, row: Floats, noise: Gaussian | None = None
+    ) -> Prediction:
+        moved, slope = self.native.predict((mean, factor), row, noise)
+        return Prediction(*moved, slope)
+
+    def update(
+        self, mean: Floats, factor: Floats, row: Floats, noise: Gaussian | None = None
+    ) -> Update:
+        posterior, slope, prediction, fit = self.native.update((mean, factor), row, noise)
+        return Update(*posterior, slope, *prediction, *fit)
+
+    def transition_at(self, mean: Floats, factor: Floats, row: Floats) -> Linear:
+        """Its mean is NaN where it cannot be computed, and its angles are not wrapped."""
+        return Linear(*self.native.linearise(False, (mean, factor), row))
+
+    def observation_at(self, mean: Floats, factor: Floats, row: Floats) -> Linear:
+        """As `transition_at`."""
+        return Linear(*self.native.linearise(True, (mean, factor), row))
+
+    def explain(
+        self, failure: StepFailure, state: Gaussian | None, row: Floats, *, predict: bool
+    ) -> str:
+        """Why `row` failed, from the `state` before it. `predict` says if it had a prediction."""
+        kind, message = failure.args
+        model = self._model
+        if kind == "indefinite" and isinstance(self._rule, Unscented):
+            return f"{message}; with beta and kappa of 0 or more that cannot happen"
+        if kind == "initial":
+            return model._diagnose(model._initial, np.empty((1, 0)), row, "moments") or str(message)
+        if state is None or kind not in ("transition", "observation"):
+            return str(message)
+        if kind == "transition":
+            return self._diagnose(model._transition, *state, row)
+        state = self.predict(*state, row)[:2] if predict else state
+        return self._diagnose(model._observation, *state, row)
+
+    def _diagnose(self, law: Law, mean: Floats, factor: Floats, row: Floats) -> str:
+        if cause := self._model._diagnose(law, mean[None], row, "moments"):
+            return cause
+        place = f"x = {np.array2string(mean, precision=6, separator=', ')}"
+        if not isinstance(self._rule, PointRule):
+            return (
+                f"the {law.role} or a derivative of it is not finite at or near {place}; "
+                "UnscentedKalmanFilter needs no derivatives"
+            )
+        units = self._rule.points(len(mean) + law.gaussian_form.n_noises).units
+        offsets = (factor @ units[: factor.shape[1]]).T
+        points = np.concatenate([mean + offsets, mean - offsets])
+        cause = self._model._diagnose(law, points, row, "moments")
+        return (
+            f"{cause or f'the {law.role} gives NaN or infinity'} "
+            f"(at one of the points that the filter spreads around {place})"
+        )
+
+
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        advice = "; a BatchModel runs under ParticleFilter" * isinstance(model, BatchModel)
+        raise TypeError(f"model must be a motes.Model, not {model!r}{advice}")

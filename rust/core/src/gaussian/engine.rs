@@ -1,0 +1,237 @@
+//! A filter: a belief, and the loop that takes it through rows.
+
+use std::time::{Duration, Instant};
+
+use fearless_simd::Simd;
+
+use super::belief::Belief;
+use super::condition::{Fit, Link};
+use super::quads::{self, Quad, ZERO, width, zeros};
+use super::refine::{Refinements, Refiner};
+use super::smoother::write_trail;
+use super::step::{Failure, Step};
+use crate::dispatch;
+use crate::parallel::{self, Chunks};
+use crate::simd::Level;
+
+/// Runs `$body` with `$sizes` as constants if they are among the commonest, so its loops unroll.
+macro_rules! unrolled {
+    ($value:expr, [$($common:expr),*], $sizes:ident => $body:expr) => {
+        $(if $value == $common {
+            dispatch!(Level::active(), simd => { let $sizes = (simd, $common); $body })
+        } else)* {
+            dispatch!(Level::active(), simd => { let $sizes = (simd, $value); $body })
+        }
+    };
+}
+pub(super) use unrolled;
+
+/// Where each row's results go.
+pub struct History<'a> {
+    pub log_likelihood: &'a mut [f64],
+    pub details: Option<Details<'a>>,
+    /// What the [`super::Smoother`] needs. Its covariances then replace those of `details`, which
+    /// are not written.
+    pub trail: Option<&'a mut [f64]>,
+}
+
+pub struct Details<'a> {
+    pub mean: &'a mut [f64],
+    pub covariance: &'a mut [f64],
+    pub observation_mean: &'a mut [f64],
+    pub observation_covariance: &'a mut [f64],
+    pub innovation: &'a mut [f64],
+    pub nis: &'a mut [f64],
+    pub outlier: &'a mut [bool],
+}
+
+impl<'a> Details<'a> {
+    /// Hands over the first `rows` rows, of `n` states and `m` observed values.
+    pub fn split_off(&mut self, rows: usize, (n, m): (usize, usize)) -> Self {
+        fn take<'a, T>(values: &mut &'a mut [T], len: usize) -> &'a mut [T] {
+            values.split_off_mut(..len).expect("the caller has checked the lengths")
+        }
+        Self {
+            mean: take(&mut self.mean, rows * n),
+            covariance: take(&mut self.covariance, rows * n * n),
+            observation_mean: take(&mut self.observation_mean, rows * m),
+            observation_covariance: take(&mut self.observation_covariance, rows * m * m),
+            innovation: take(&mut self.innovation, rows * m),
+            nis: take(&mut self.nis, rows),
+            outlier: take(&mut self.outlier, rows),
+        }
+    }
+}
+
+/// One series of many.
+pub struct Job<'a> {
+    pub rows: &'a [f64],
+    pub history: History<'a>,
+    pub failure: Option<Failure>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Engine {
+    pub step: Step,
+    pub belief: Belief,
+    /// The outliers since the last row that was none.
+    pub streak: u64,
+    row_len: usize,
+    refiner: Option<Refiner>,
+    /// A row is worked on here, so that a failure leaves the belief as it was.
+    trial: Belief,
+    link: Link,
+    product: Vec<Quad>,
+}
+
+impl Engine {
+    pub fn new(step: Step, row_len: usize, refinements: Refinements) -> Self {
+        let (n, m) = step.sizes();
+        assert!(row_len >= m);
+        Self {
+            refiner: Refiner::new(refinements, &step),
+            step,
+            belief: Belief::new(n),
+            streak: 0,
+            row_len,
+            trial: Belief::new(n),
+            link: Link::new(n),
+            product: zeros(n, n),
+        }
+    }
+
+    pub fn row_len(&self) -> usize {
+        self.row_len
+    }
+
+    /// Roughly the multiplications in one row.
+    pub fn cost(&self) -> usize {
+        let passes = self.refiner.as_ref().map_or(1, |it| 10 + it.settings.relinearisations);
+        (self.step.transition.cost() + 200).saturating_add(self.step.observation.cost() * passes)
+    }
+
+    pub fn start(&mut self, row: &[f64]) -> Result<(), Failure> {
+        self.step.start(row, &mut self.trial)?;
+        std::mem::swap(&mut self.belief, &mut self.trial);
+        self.streak = 0;
+        Ok(())
+    }
+
+    /// Takes one row, and returns its log-likelihood.
+    pub fn advance(&mut self, row: &[f64], predict: bool) -> Result<f64, Failure> {
+        let mut value = [0.0];
+        let history = &mut History { log_likelihood: &mut value, details: None, trail: None };
+        self.run(row, !predict, None, history).1.map_or(Ok(value[0]), Err)
+    }
+
+    /// Takes rows until they end, one fails, or `budget` has passed, and returns how many it took.
+    ///
+    /// With `update_first`, the first row is an update alone.
+    pub fn run(
+        &mut self,
+        rows: &[f64],
+        update_first: bool,
+        budget: Option<Duration>,
+        history: &mut History,
+    ) -> (usize, Option<Failure>) {
+        let count = rows.len() / self.row_len;
+        let deadline = budget.map(|budget| Instant::now() + budget);
+        // Reading the clock costs as much as a small row does.
+        let stretch = if deadline.is_some() { 1 + 500_000 / self.cost() } else { count };
+        let (sizes, mut done) = (self.step.sizes(), 0);
+        while done < count {
+            let end = count.min(done + stretch);
+            let outcome = unrolled!(sizes, [(1, 1), (2, 1), (4, 2)], known => loop {
+                let row = &rows[done * self.row_len..][..self.row_len];
+                let predict = done > 0 || !update_first;
+                let outcome = self.take(known.0, known.1, row, predict, history, done);
+                done += usize::from(outcome.is_ok());
+                if outcome.is_err() || done == end {
+                    break outcome;
+                }
+            });
+            if outcome.is_err() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return (done, outcome.err());
+            }
+        }
+        (done, None)
+    }
+
+    /// Runs each series from the prior. This filter does not move.
+    pub fn run_many(&self, jobs: &mut [Job], threads: usize) {
+        // Each thread makes its own copy, so that no two of them write to one cache line.
+        let mut workers = vec![None; threads.max(1)];
+        parallel::for_each(&mut workers, Chunks::new(jobs, 1), |engine, _, jobs| {
+            let engine: &mut Box<Self> = engine.get_or_insert_with(|| Box::new(self.clone()));
+            let Job { rows, history, failure } = &mut jobs[0];
+            if let Some(first) = rows.get(..self.row_len) {
+                *failure =
+                    engine.start(first).err().or_else(|| engine.run(rows, true, None, history).1);
+            }
+        });
+    }
+
+    #[inline(always)]
+    fn take<S: Simd>(
+        &mut self,
+        simd: S,
+        (n, m): (usize, usize),
+        row: &[f64],
+        predict: bool,
+        history: &mut History,
+        index: usize,
+    ) -> Result<(), Failure> {
+        let Self { step, trial, .. } = self;
+        let mut link = history.trail.is_some().then_some(&mut self.link);
+        if predict {
+            step.transition.linearise(simd, (n, n), &self.belief, row);
+            step.advance(simd, n, trial, link.as_deref_mut())?;
+        } else {
+            trial.copy_from(&self.belief, n);
+        }
+        let observed = row[row.len() - m..].iter().any(|value| !value.is_nan());
+        if observed || history.details.is_some() {
+            step.observation.linearise(simd, (n, m), trial, row);
+            step.compare(m, row)?;
+        }
+        if let Some(out) = &mut history.details {
+            let mean = &mut out.observation_mean[index * m..][..m];
+            let covariance = &mut out.observation_covariance[index * m * m..][..m * m];
+            step.describe(simd, (n, m), mean, covariance);
+        }
+        let mut streak = self.streak;
+        let fit = match &mut self.refiner {
+            _ if !observed => Fit { nis: f64::NAN, ..Fit::default() },
+            Some(refiner) => refiner.update(step, row, trial, link, &mut streak)?,
+            None => step.conditioner.condition(
+                simd,
+                (n, m),
+                &step.observation.linear,
+                1.0,
+                trial,
+                link,
+            )?,
+        };
+        trial.wrap(&step.transition.angles);
+        if !(trial.is_finite(simd, n) && fit.log_likelihood.is_finite()) {
+            return Err(Failure::Overflow);
+        }
+        self.belief.copy_from(trial, n);
+        self.streak = streak;
+        history.log_likelihood[index] = fit.log_likelihood;
+        if let Some(trail) = &mut history.trail {
+            write_trail(trail, index, n, trial, &self.link);
+        }
+        if let Some(out) = &mut history.details {
+            quads::unpad(&trial.mean, 1, n, &mut out.mean[index * n..]);
+            quads::unpad(&step.innovation, 1, m, &mut out.innovation[index * m..]);
+            (out.nis[index], out.outlier[index]) = (fit.nis, fit.outlier);
+            if history.trail.is_none() {
+                self.product[..n * width(n)].fill(ZERO);
+                quads::add_gram(simd, &mut self.product, &trial.factor, (n, n), true);
+                quads::unpad(&self.product, n, n, &mut out.covariance[index * n * n..]);
+            }
+        }
+        Ok(())
+    }
+}
