@@ -191,6 +191,7 @@ class Belief:
 
     @cached_property
     def _group_masses(self) -> Floats:
+        """(2, parities, count): what came from inside the grid before, and from its rim."""
         assert self.shares is not None
         return np.asarray((self.shares * self.masses).reshape(2, -1, len(self.masses)))
 
@@ -215,7 +216,7 @@ class Belief:
             signs = np.ones((1, 1))
             for _ in self.grid.shape:
                 signs = np.block([[signs, signs], [signs, -signs]])
-            gaps = np.abs(np.einsum("cg,egp->cp", signs[1:], self._group_masses)).sum(axis=1)
+            gaps = np.abs(np.einsum("cg,gp->cp", signs[1:], self._group_masses[0])).sum(axis=1)
             if gaps.max() > _IMBALANCE and not self.prediction.before[0].is_point:
                 return "the process noise"
         if not self.grid.resolves(self.masses):
