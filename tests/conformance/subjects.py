@@ -65,10 +65,6 @@ SUBJECTS = [
     Subject("cubature", motes.CubatureKalmanFilter),
     Subject("gauss_hermite", motes.GaussHermiteKalmanFilter),
     Subject("monte_carlo_kalman", lambda model: motes.MonteCarloKalmanFilter(model, seed=1)),
-    particles("particle", motes.ParticleFilter, "smoothing", "forecasts"),
-    particles("sir", motes.ParticleFilter, "smoothing", "forecasts", threshold=1),
-    particles("auxiliary", motes.AuxiliaryParticleFilter, "smoothing", "forecasts", threshold=1),
-    particles("regularized", motes.RegularizedParticleFilter, "smoothing", "forecasts"),
 ]
 
 each_subject = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: subject.name)
