@@ -43,20 +43,24 @@ from .particle import (
     regularize,
     resample,
 )
+from .selection import Candidate, Comparison, Fit, compare, fit, run_many
 from .trace import lookup, wrap_angle
 
 __all__ = [
     "AuxiliaryParticleFilter",
     "BatchModel",
     "Binomial",
+    "Candidate",
     "Categorical",
     "Cluster",
+    "Comparison",
     "CubatureKalmanFilter",
     "Custom",
     "Distribution",
     "ExtendedKalmanFilter",
     "Filter",
     "FilterError",
+    "Fit",
     "Forecast",
     "GaussHermiteKalmanFilter",
     "KalmanFilter",
@@ -87,10 +91,13 @@ __all__ = [
     "Uniform",
     "UnscentedKalmanFilter",
     "__version__",
+    "compare",
+    "fit",
     "load",
     "lookup",
     "models",
     "regularize",
     "resample",
+    "run_many",
     "wrap_angle",
 ]

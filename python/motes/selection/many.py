@@ -1,0 +1,217 @@
+"""`run_many`: one filter over many series."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats, one_of, real_array, thread_count
+from .._memory import require_memory
+from ..errors import FilterError, collecting_warnings, warn
+from ..filtering import Filter, Result
+from ..filtering.progress import in_background
+from ..model import BatchModel
+from ..model.layout import Layout, T
+from ..model.rows import Clock, blank_rows, row_times, series_rows
+from .execution import check_executor, derived_seed, each, fresh, runs_natively, seed_of
+from .series import aligned, naming
+
+#: An executor gets at most this many jobs: enough to share out, and few enough to cost little.
+_JOBS = 64
+
+Outcome = Result | FilterError
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Series that lie one after another in `rows`; `first` is the first one's place among all."""
+
+    rows: Floats
+    lengths: list[int]
+    origins: list[int | None]
+    first: int = 0
+
+    def spans(self) -> list[slice]:
+        return [slice(*ends) for ends in pairwise(accumulate(self.lengths, initial=0))]
+
+    def split(self, count: int) -> list[Batch]:
+        """Into at most `count` batches with about as many rows each."""
+        starts = np.cumsum([0, *self.lengths])
+        marks = np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)[1:-1])
+        return [
+            Batch(self.rows[starts[a] : starts[b]], self.lengths[a:b], self.origins[a:b], a)
+            for a, b in pairwise(sorted({0, *marks.tolist(), len(self.lengths)}))
+        ]
+
+
+def run_many(
+    filter: Filter,
+    series: Any,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    executor: Any = None,
+    threads: int | None = None,
+    on_error: str = "raise",
+) -> Any:
+    """Filter each series from the prior, in parallel. `filter` itself does not move.
+
+    A filter that draws random numbers gets a seed for each series, from its own seed and the
+    series' place. So the results do not depend on the threads or the executor.
+
+    Args:
+        series: a list or a dict of arrays of any lengths, each as `y` in `run`; or one array with
+            the series on axis 0.
+        times, inputs: likewise, with an entry for each series. One 1-D `times` serves them all.
+        executor: any `concurrent.futures` executor, to run elsewhere than in this process.
+        threads: at most this many, without an executor; by default one for each core.
+        on_error: when a series fails, the others still run. "raise" then raises a `FilterError`
+            whose `result` is the whole list; "return" returns that list. In it a failed series
+            stands as its own `FilterError`.
+
+    Returns:
+        A result for each series: a dict if `series` is one, and otherwise a list.
+
+    >>> results = run_many(KalmanFilter(model), [first_trip, second_trip])
+    """
+    if not isinstance(filter, Filter):
+        raise TypeError(f"filter must be a filter such as KalmanFilter(model), not {filter!r}")
+    check_executor(executor)
+    one_of("on_error", on_error, ("raise", "return"))
+    count = thread_count(filter._settings().get("threads") if threads is None else threads)
+    batch, seed = _read(filter._layout, series, times, inputs), seed_of(filter)
+    if executor is None:
+        parts = [_run(filter, batch, seed, count)]
+    else:
+        jobs = [(fresh(filter), part, seed, 1) for part in batch.split(_JOBS)]
+        parts = list(each(_run, jobs, executor))
+    outcomes = [outcome for found, _ in parts for outcome in found]
+    keys = list(series) if isinstance(series, Mapping) else range(len(outcomes))
+    results = dict(zip(keys, outcomes, strict=True)) if isinstance(series, Mapping) else outcomes
+    if warned := sorted(pair for _, messages in parts for pair in messages.items()):
+        warn(f"in series {keys[warned[0][0]]!r}{_and_others(len(warned))}, {warned[0][1]}")
+    failed = [
+        (keys[i], error) for i, error in enumerate(outcomes) if isinstance(error, FilterError)
+    ]
+    if failed and on_error == "raise":
+        key, error = failed[0]
+        cause = f"in series {key!r}{_and_others(len(failed))}, {error.cause}"
+        raise FilterError(error.row, cause, results)
+    return results
+
+
+def _and_others(count: int) -> str:
+    return f" (and {count - 1:,} more)" if count > 1 else ""
+
+
+def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[Any], dict[int, str]]:
+    """The outcomes, and the first warning of each series that gave one."""
+    if runs_natively(filter):
+        return _natively(filter, batch, threads), {}
+    spans, warned = batch.spans(), dict[int, str]()
+    if isinstance(filter._settings().get("model"), BatchModel):
+        # Its functions are the user's, and may not be safe in threads.
+        threads = 1
+    workers = min(threads, len(spans))
+    leaving = threading.Event()
+
+    def run_one(index: int) -> Outcome:
+        place = batch.first + index
+        own = fresh(filter, seed=derived_seed(seed, place), threads=threads // workers)
+        try:
+            with collecting_warnings() as messages, in_background(leaving):
+                result = own._run(batch.rows[spans[index]], batch.origins[index], False)
+        except FilterError as error:
+            return error
+        except ValueError as error:
+            return FilterError(0, str(error))
+        if messages:
+            warned[place] = messages[0]
+        return result
+
+    if workers <= 1:
+        return [run_one(index) for index in range(len(spans))], warned
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            return list(pool.map(run_one, range(len(spans)))), warned
+        finally:
+            leaving.set()
+
+
+def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
+    columns, errors = filter._run_many(batch.rows, batch.lengths, threads=threads)
+    layout, spans = filter._layout, batch.spans()
+    columns["times"] = batch.rows[:, T].copy()
+    shared = {"names": layout.names, "angles": layout.angles}
+    outcomes: list[Outcome] = []
+    for index, (span, origin) in enumerate(zip(spans, batch.origins, strict=True)):
+        if error := errors.get(index):
+            span = slice(span.start, span.start + error.row)
+        fields = {name: column[span] for name, column in columns.items()}
+        if origin is not None:
+            fields["times"] = row_times(batch.rows[span], origin)
+        result = filter._result_type(**fields, **shared)
+        outcomes.append(FilterError(error.row, error.cause, result) if error else result)
+    return outcomes
+
+
+def _read(layout: Layout, series: Any, times: Any, inputs: Any) -> Batch:
+    if hasattr(series, "iloc"):
+        raise TypeError(
+            "series is a pandas object, whose rows or columns could be meant; give a list, or "
+            "dict(frame) for one series in each column"
+        )
+    if isinstance(series, str) or not isinstance(series, Iterable):
+        raise TypeError(f"series must be a list or a dict of series, not {series!r}")
+    if not isinstance(series, Mapping | Sequence | np.ndarray):
+        series = list(series)
+    shared = times is None or (
+        not isinstance(times, Mapping) and len(times) > 0 and np.ndim(next(iter(times))) == 0
+    )
+    if shared and inputs is None and (batch := _read_alike(layout, series, times)):
+        return batch
+    parts, origins = [np.empty((0, layout.row_len))], []
+    for key, y, own_times, own_inputs in aligned(
+        "series", series, None if shared else times, inputs
+    ):
+        with naming(key):
+            rows, origin = series_rows(
+                layout, Clock(), y, times if shared else own_times, own_inputs
+            )
+        parts.append(rows)
+        origins.append(origin)
+    return Batch(np.concatenate(parts), [len(rows) for rows in parts[1:]], origins)
+
+
+def _read_alike(layout: Layout, series: Any, times: Any) -> Batch | None:
+    """Series with the same times, read at once. None if anything is amiss, or they are none."""
+    width = layout.n_observed
+    try:
+        if isinstance(series, np.ndarray) and series.dtype != object:
+            table = real_array("series", series)
+            lengths, shapes = [table.shape[1]] * len(table), {table.shape[2:]}
+        else:
+            values = series.values() if isinstance(series, Mapping) else series
+            parts = [real_array("y", y) for y in values]
+            lengths, shapes = [len(part) for part in parts], {part.shape[1:] for part in parts}
+            table = np.concatenate(parts)
+        blank, origin = blank_rows(layout, Clock(), max(lengths), times, None)
+    except (TypeError, ValueError, IndexError):
+        return None
+    even = min(lengths) == max(lengths)
+    if not shapes <= {(width,), *[()] * (width == 1)} or np.isinf(table).any():
+        return None
+    if times is not None and not even:
+        return None
+    require_memory(8 * sum(lengths) * layout.row_len, f"{len(lengths):,} series")
+    rows = (
+        np.tile(blank, (len(lengths), 1)) if even else np.concatenate([blank[:n] for n in lengths])
+    )
+    rows[:, layout.observed] = table.reshape(-1, width)
+    return Batch(rows, lengths, [origin] * len(lengths))

@@ -1,0 +1,215 @@
+"""One-step forecasts: what a filter expected of each row before it saw that row."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._arguments import Floats
+from ..distributions.base import Noise
+from ..filtering import Filter
+from ..filtering.result import standard_deviations
+from ..model import Model
+from ..model.law import keys
+from ..particle import ParticleFilter
+from ..particle.posterior import PosteriorFilter
+from ..trace import compile_program, wrap_angle
+from .execution import derived_seed
+from .series import Series
+
+#: Draws that stand for a particle filter's forecast of one row. They add 0.1% to its squared error.
+_DRAWS = 1000
+#: Rows whose draws are in memory at once.
+_STRETCH = 64
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Predictions:
+    """The one-step forecasts of some rows of one series. NaN stands where a value is missing.
+
+    Attributes:
+        rows: (R,), indices into the series.
+        mean, std: (R, m), of the forecast.
+        errors: (R, m), the observation minus `mean`, with angles wrapped.
+        pit: (R, m), the forecast's probability of a lower value; uniform if it is honest.
+        crps: (R, m), the continuous ranked probability score, in the units of the data.
+        log_likelihoods: (R,).
+    """
+
+    rows: NDArray[np.intp]
+    mean: Floats
+    std: Floats
+    errors: Floats
+    pit: Floats
+    crps: Floats
+    log_likelihoods: Floats
+
+    def __repr__(self) -> str:
+        return f"<Predictions of {len(self.rows):,} rows>"
+
+    def _where(self, chosen: Any) -> Predictions:
+        return Predictions(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
+
+def joined(parts: Sequence[Predictions]) -> Predictions:
+    names = [field.name for field in fields(Predictions)]
+    return Predictions(*(np.concatenate([getattr(part, name) for part in parts]) for name in names))
+
+
+def wrapped(differences: Floats, angles: Sequence[int]) -> Floats:
+    """The components are on axis 1."""
+    if angles:
+        differences[:, list(angles)] = wrap_angle(differences[:, list(angles)])
+    return differences
+
+
+def gaussian(
+    rows: NDArray[np.intp], y: Floats, errors: Floats, std: Floats, log_likelihoods: Floats
+) -> Predictions:
+    from scipy.special import ndtr
+
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        z = np.where(errors == 0, 0.0, errors / std)
+        pit = ndtr(z)
+        density = np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    crps = errors * (2 * pit - 1) + std * (2 * density - 1 / math.sqrt(math.pi))
+    std = np.where(np.isnan(y), np.nan, std)
+    return Predictions(rows, y - errors, std, errors, pit, crps, log_likelihoods)
+
+
+def why_no_forecasts(filter: Filter) -> str | None:
+    model = filter._settings().get("model")
+    if not isinstance(filter, PosteriorFilter):
+        return None
+    if not isinstance(model, Model):
+        return "a BatchModel scores observations but cannot draw them"
+    return model._observation.why_no_sample()
+
+
+def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictions:
+    """Run `filter` over the series from its prior, and give its forecasts from row `first` >= 1."""
+    rows, y = np.arange(first, len(series)), series.y[first:]
+    if len(y) and not why_no_forecasts(filter) and not _reports_innovations(filter):
+        if isinstance(filter, ParticleFilter) and getattr(filter._layout, "pace", None) is None:
+            return _by_particles(filter, series, first, seed)
+        return _by_forecasts(filter, series, first, seed)
+    result = filter.run(series.y, **series.arguments(filter))
+    if not len(y) or why_no_forecasts(filter):
+        unknown = np.full(y.shape, np.nan)
+        return gaussian(rows, y, unknown, unknown, result.log_likelihoods[first:])
+    std = standard_deviations(result.innovation_cov[first:])
+    errors = np.where(np.isnan(y), np.nan, result.innovations[first:])
+    return gaussian(rows, y, errors, std, result.log_likelihoods[first:])
+
+
+def _reports_innovations(filter: Filter) -> bool:
+    return {"innovations", "innovation_cov"} <= {
+        field.name for field in fields(filter._result_type)
+    }
+
+
+def _begin(filter: Filter, series: Series, first: int) -> list[tuple[Any, Any, Any]]:
+    """Take the rows before `first`; give the observation, time and inputs of each later one."""
+    head = series.head(first)
+    # As numbers, which a step reads faster than datetimes.
+    filter.run(head.y, **head.arguments(filter) | ({} if head.times is None else {"times": head.t}))
+    nothing = [None] * len(series)
+    times = nothing if series.times is None else series.t.tolist()
+    inputs = series.arguments(filter)["inputs"]
+    return list(zip(series.y, times, nothing if inputs is None else inputs, strict=True))[first:]
+
+
+def _by_forecasts(filter: Filter, series: Series, first: int, seed: int) -> Predictions:
+    """For any filter at all: its own forecast, as draws if it has them and else as a Gaussian."""
+    angles, generator, parts = filter._layout.observed_angles, np.random.default_rng(seed), []
+    more: dict[str, Any] = {"n_draws": _DRAWS} if isinstance(filter, PosteriorFilter) else {}
+    for row, (y, t, u) in enumerate(_begin(filter, series, first), first):
+        ahead: Any = filter.forecast(
+            1, times=None if t is None else [t], inputs=None if u is None else [u], **more
+        )
+        rows, taken = np.array([row]), np.array([filter.step(y, t=t, u=u)])
+        if more:
+            draws = ahead.observation_draws.swapaxes(1, 2)
+            parts.append(_from_draws(rows, y[None], draws, taken, angles, generator))
+        else:
+            errors = wrapped(y - ahead.observation_mean, angles)
+            parts.append(gaussian(rows, y[None], errors, ahead.observation_std, taken))
+    return joined(parts)
+
+
+def _by_particles(filter: ParticleFilter, series: Series, first: int, seed: int) -> Predictions:
+    """The particles of the row before, moved by the model and then observed.
+
+    That is what its `forecast` does, but here many rows are drawn at once. The filter's own moved
+    particles will not do: a guided filter moves them toward the very row that is to be forecast.
+    """
+    model = filter.model
+    assert isinstance(model, Model)
+    layout = model._layout
+    varying = keys("x", model.n_states) + layout.row_keys
+    move = compile_program(model._transition.sample(Noise()), varying, [])
+    observe = compile_program(model._observation.sample(Noise()), varying, [])
+    all_rows, _ = series.rows(layout)
+    generator = np.random.default_rng(seed)
+    remaining, parts = _begin(filter, series, first), []
+    for start in range(first, len(series), _STRETCH):
+        rows = all_rows[start : start + _STRETCH]
+        given = np.empty((len(varying), len(rows), _DRAWS))
+        given[model.n_states :] = rows.T[:, :, None]
+        log_likelihoods = np.empty(len(rows))
+        combs = (np.arange(_DRAWS) + generator.random((len(rows), 1))) / _DRAWS
+        for index, (y, t, u) in enumerate(remaining[start - first : start - first + _STRETCH]):
+            totals = np.cumsum(filter.weights)
+            chosen = np.searchsorted(totals[:-1], combs[index] * totals[-1], side="right")
+            given[: model.n_states, index] = filter.particles[chosen].T
+            log_likelihoods[index] = filter.step(y, t=t, u=u)
+        flat, shared = given.reshape(len(varying), -1), np.empty(0)
+        flat[: model.n_states] = move.evaluate(flat, shared, derived_seed(seed, start, 0))
+        draws = observe.evaluate(flat, shared, derived_seed(seed, start, 1))
+        parts.append(
+            _from_draws(
+                np.arange(start, start + len(rows)),
+                rows[:, layout.observed],
+                draws.reshape(-1, len(rows), _DRAWS).swapaxes(0, 1),
+                log_likelihoods,
+                layout.observed_angles,
+                generator,
+            )
+        )
+    return joined(parts)
+
+
+def _from_draws(
+    rows: NDArray[np.intp],
+    y: Floats,
+    draws: Floats,
+    log_likelihoods: Floats,
+    angles: Sequence[int],
+    generator: np.random.Generator,
+) -> Predictions:
+    """`draws` is (R, m, S)."""
+    count, mean = draws.shape[2], draws.mean(axis=2)
+    for index in angles:
+        mean[:, index] = np.angle(np.exp(1j * draws[:, index]).sum(axis=1))
+    spread = np.sort(wrapped(draws - mean[:, :, None], angles), axis=2)
+    errors = wrapped(y - mean, angles)
+    gaps = spread - errors[:, :, None]
+    # Half the mean distance between two different draws, from their order.
+    half_distance = spread @ (2 * np.arange(count) - count + 1.0) / (count * (count - 1))
+    # The observation takes a random rank among equal draws, so that counts too are uniform.
+    ranks = (gaps < 0).sum(axis=2) + generator.random(y.shape) * ((gaps == 0).sum(axis=2) + 1)
+    blank = 0 * y
+    return Predictions(
+        rows,
+        mean + blank,
+        spread.std(axis=2, ddof=1) + blank,
+        errors,
+        ranks / (count + 1) + blank,
+        np.abs(gaps).mean(axis=2) - half_distance,
+        log_likelihoods,
+    )

@@ -1,0 +1,209 @@
+"""What the two kinds of comparison share: a ranking with ties, and a recommendation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from .._arguments import Floats
+from ..filtering import Filter
+from .execution import fresh
+from .statistics import LEVEL, against_the_best, order_of
+
+#: A simpler candidate is recommended over the first if it is tied and loses less than this share.
+_NEGLIGIBLE = 0.01
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ranked:
+    """One candidate in a ranking.
+
+    Attributes:
+        tied: whether it cannot be told from the first; true of the first itself.
+        p_value: of "it is as good as the first", allowing for the number of candidates.
+        seconds: to fit it and to run it. It has no say in the ranking.
+        notes: its warnings, and what the tests of its adequacy found.
+    """
+
+    name: str
+    description: str
+    tied: bool
+    p_value: float
+    seconds: float
+    notes: list[str]
+    _filter: Filter | None = field(default=None, repr=False)
+
+    @property
+    def filter(self) -> Any:
+        """A new filter at its prior, as it was compared."""
+        return None if self._filter is None else fresh(self._filter)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Its figures, as values that `json.dumps` takes."""
+        return {part.name: plain(getattr(self, part.name)) for part in fields(self) if part.repr}
+
+
+_E = TypeVar("_E", bound=Ranked)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Ranking(Generic[_E]):
+    """The candidates in order, and which of them to use.
+
+    Attributes:
+        ranking: an entry for each candidate that ran, best first.
+        recommendation: the name of the first, or of a simpler one that is as good.
+        reason: for the recommendation, in plain words.
+        skipped: for each candidate that did not run, why.
+    """
+
+    ranking: list[_E]
+    recommendation: str
+    reason: str
+    skipped: dict[str, str]
+
+    #: The heading and the field of each column in the printed table.
+    _TABLE: ClassVar[dict[str, str]]
+
+    @property
+    def best(self) -> _E:
+        """The recommended entry."""
+        return self[self.recommendation]
+
+    def __getitem__(self, name: str) -> _E:
+        for entry in self._entries():
+            if entry.name == name:
+                return entry
+        if name in self.skipped:
+            raise KeyError(f"{name!r} was skipped: {self.skipped[name]}")
+        raise KeyError(f"{name!r} is not among {[entry.name for entry in self._entries()]}")
+
+    #: Or Python would iterate by asking for items 0, 1, 2.
+    __iter__ = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the filters and the rows, as values that `json.dumps` takes."""
+        return {
+            "ranking": [entry.to_dict() for entry in self.ranking],
+            "recommendation": self.recommendation,
+            "reason": self.reason,
+            "skipped": dict(self.skipped),
+        }
+
+    def to_frame(self) -> Any:
+        """The ranking as a pandas data frame, indexed by name."""
+        import pandas as pd
+
+        return pd.DataFrame([entry.to_dict() for entry in self.ranking]).set_index("name")
+
+    def __repr__(self) -> str:
+        import textwrap
+
+        cells = [["", *self._TABLE]]
+        for entry in self._entries():
+            figures = (getattr(entry, name) for name in self._TABLE.values())
+            cells.append([entry.name, *map(_shown, figures)])
+        first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
+        lines = ["  ".join([name.ljust(first), *map(str.rjust, row, rest)]) for name, *row in cells]
+        skipped = [f"Skipped {name}: {why}" for name, why in self.skipped.items()]
+        words = [textwrap.fill(text, 100) for text in [self.reason, *self._notes(), *skipped]]
+        return "\n".join([*lines, "", *words])
+
+    def _entries(self) -> list[_E]:
+        return self.ranking
+
+    def _notes(self) -> list[str]:
+        return list(self.best.notes)
+
+
+@dataclass(frozen=True)
+class Standings:
+    """The order of some candidates, their ties, and the one to recommend.
+
+    Attributes:
+        order: the candidates' indices, best first.
+        p_values: in that order.
+        choice: the place in that order of the one to recommend.
+    """
+
+    order: list[int]
+    p_values: list[float]
+    choice: int
+
+    def explain(self, names: Sequence[str], merit: str) -> str:
+        """`names` are in order, and `merit` says what the first did best."""
+        chosen, first = names[self.choice], names[0]
+        tied = [name for name, p in zip(names, self.p_values, strict=True) if p >= LEVEL]
+        if len(names) == 1:
+            return f"Use {chosen}: it is the only candidate that ran."
+        if len(tied) == 1:
+            return f"Use {chosen}: it {merit}, and its lead is too large to be chance."
+        others = _listed([name for name in tied if name != chosen])
+        if not self.choice:
+            return f"Use {chosen}: it {merit}. It cannot be told apart from {others}."
+        return (
+            f"Use {chosen}: it cannot be told apart from {others}. Although {first} {merit}, "
+            f"{chosen} is simpler and gives up next to nothing."
+        )
+
+
+def standings(
+    losses: Sequence[Floats],
+    complexity: Sequence[Any],
+    *,
+    unit: float | None = None,
+    trials: bool = False,
+) -> Standings:
+    """The losses are paired: by row, or by independent `trials`.
+
+    A loss is negligible beside `unit`, which by default is the lowest mean loss.
+    """
+    means = [float(own.mean()) for own in losses]
+    simplest = sorted(range(len(means)), key=complexity.__getitem__)
+    order = [simplest[index] for index in order_of([means[index] for index in simplest])]
+    tested = [losses[index] for index in order]
+    if trials:
+        # One path on which a filter is lost would otherwise swamp the variance, and tie it.
+        tested = [np.log(np.maximum(own, np.finfo(float).tiny)) for own in tested]
+    p_values = against_the_best(tested, independent=trials)
+    limit = means[order[0]] + _NEGLIGIBLE * abs(means[order[0]] if unit is None else unit)
+    close = [
+        place
+        for place, (index, p) in enumerate(zip(order, p_values, strict=True))
+        if p >= LEVEL and means[index] <= limit
+    ]
+    return Standings(order, p_values, min(close, key=lambda place: complexity[order[place]]))
+
+
+def nothing_ran(skipped: dict[str, str]) -> ValueError:
+    by_reason: dict[str, list[str]] = {}
+    for name, why in skipped.items():
+        by_reason.setdefault(why, []).append(name)
+    lines = [f"\n  {', '.join(names)}: {why}" for why, names in by_reason.items()]
+    return ValueError(f"no candidate could run:{''.join(lines)}")
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON has it: lists for arrays, and None for what is not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if np.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else repr(value)
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None else f"{value:.4g}"

@@ -1,0 +1,165 @@
+"""From one-step forecasts of the held-out rows to the figures in a ranking."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arguments import Floats
+from .data import varies
+from .prediction import Predictions, gaussian, joined, wrapped
+from .series import Series
+from .statistics import combining_weights, uniform_p, whiteness
+
+CRITERIA = ("crps", "rmse", "mae", "log_likelihood")
+
+#: The first observed rows of a series are never scored: a vague prior cannot forecast them.
+_SETTLING = 5
+_FEWEST_SCORED = 4
+_LAGS = 10
+
+
+class Holdout:
+    """Each series cut in two: the rows for fitting, and the later rows for scoring.
+
+    Attributes:
+        splits: for each series, its first held-out row.
+        firsts: for each series, the first of the rows before the split that weigh the combination.
+        fitting: the series up to their splits.
+    """
+
+    def __init__(self, many: Sequence[Series], share: float, angles: Sequence[int]) -> None:
+        self.many, self.angles = many, tuple(angles)
+        self.splits, self.firsts = [], []
+        self.rows_fitted = self.rows_scored = 0
+        for series in many:
+            seen = [*series.seen.tolist(), len(series)]
+            count = len(seen) - 1
+            kept = min(count, max(_SETTLING, count - round(share * count)))
+            self.splits.append(seen[kept])
+            self.firsts.append(seen[min(kept, max(_SETTLING, kept // 2, 2 * kept - count))])
+            self.rows_fitted += kept
+            self.rows_scored += count - kept
+        if self.rows_scored < _FEWEST_SCORED:
+            raise ValueError(
+                f"y has too few rows to compare on: of {self.rows_fitted + self.rows_scored} "
+                f"observed rows, holdout={share:g} leaves {self.rows_scored} to score, and "
+                f"at least {_FEWEST_SCORED} are needed"
+            )
+        self.fitting = [series.head(split) for series, split in zip(many, self.splits, strict=True)]
+        self._columns = varies(many)
+        if not self._columns.any():
+            raise ValueError("y never changes, so there is nothing to forecast")
+        naive = [self._naive_errors(series) for series in many]
+        before = np.concatenate([e[:split] for e, split in zip(naive, self.splits, strict=True)])
+        self._naive = np.concatenate([e[at:] for e, at in zip(naive, self.splits, strict=True)])
+        # Each column counts in units of its own typical change, whatever its units are.
+        scales = [_root_mean_square(column) for column in before.T]
+        later = [_root_mean_square(column) for column in self._naive.T]
+        self._scales = np.array([a or b or 1.0 for a, b in zip(scales, later, strict=True)])
+        y = np.concatenate([series.y[at:] for series, at in zip(many, self.splits, strict=True)])
+        self._scored = ~np.isnan(y) & self._columns
+        if (count := self._scored.any(axis=1).sum()) < _FEWEST_SCORED:
+            raise ValueError(
+                f"y has {count} held-out rows with a value in a column that changes; at least "
+                f"{_FEWEST_SCORED} are needed"
+            )
+
+    def held_out(self, parts: Sequence[Predictions]) -> list[Predictions]:
+        return [part._where(part.rows >= at) for part, at in zip(parts, self.splits, strict=True)]
+
+    def losses(self, parts: Sequence[Predictions], criterion: str) -> Floats:
+        """One for each scored row; NaN if there was no forecast."""
+        whole, rows = joined(parts), self._scored.any(axis=1)
+        if criterion == "log_likelihood":
+            return np.asarray(-whole.log_likelihoods[rows])
+        cells = (whole.crps if criterion == "crps" else np.abs(whole.errors)) / self._scales
+        cells = np.where(self._scored, cells ** (2 if criterion == "rmse" else 1), 0.0)
+        return np.asarray(cells.sum(axis=1)[rows])
+
+    def figures(self, parts: Sequence[Predictions]) -> dict[str, Any]:
+        """The fields of an `Entry` that its held-out forecasts decide."""
+        whole, scored = joined(parts), self._scored
+        figures: dict[str, Any] = {"log_likelihood": whole.log_likelihoods.sum()}
+        errors, pit = whole.errors[scored], whole.pit[scored]
+        columns = np.flatnonzero(scored.any(axis=0))
+        lags = max(1, min(_LAGS, self.rows_scored // 5))
+        autocorrelation = np.zeros((lags, scored.shape[1]))
+        if np.isfinite(errors).all():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                standard = [np.where(p.errors == 0, 0.0, p.errors / p.std) for p in parts]
+            white = []
+            for index in columns:
+                autocorrelation[:, index], p = whiteness([z[:, index] for z in standard], lags)
+                white += [] if p is None else [p]
+            figures |= {
+                "forecast_rmse": _root_mean_square(errors),
+                "forecast_mae": np.abs(errors).mean(),
+                "theil_u": self._theil_u(whole.errors),
+                "crps": whole.crps[scored].mean(),
+                "coverage": (np.abs(pit - 0.5) <= 0.475).mean(),
+                "nis": (np.concatenate(standard)[scored] ** 2).mean(),
+                "calibration_p": _least([uniform_p(whole.pit[scored[:, i], i]) for i in columns]),
+                "whiteness_p": _least(white),
+            }
+        known = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
+        return known | {"autocorrelation": autocorrelation}
+
+    def combine(
+        self, members: Sequence[Sequence[Predictions]]
+    ) -> tuple[Floats, list[Predictions]] | None:
+        """Weights from the rows before the splits, and the forecasts that they give after them."""
+        earlier = [
+            joined([p._where(p.rows < at) for p, at in zip(parts, self.splits, strict=True)])
+            for parts in members
+        ]
+        errors = np.stack([(p.errors / self._scales)[:, self._columns].ravel() for p in earlier], 1)
+        errors = errors[np.isfinite(errors).all(axis=1)]
+        if len(errors) < _FEWEST_SCORED:
+            return None
+        weights, combined = combining_weights(errors), []
+        for series, *parts in zip(self.many, *map(self.held_out, members), strict=True):
+            rows = parts[0].rows
+            error = blend(weights, [part.errors for part in parts], self.angles)
+            std = blend(weights, [part.std for part in parts])
+            with np.errstate(divide="ignore", invalid="ignore"):
+                cells = -0.5 * (error / std) ** 2 - np.log(std * math.sqrt(2 * math.pi))
+            log_likelihoods = np.where(np.isnan(error), 0.0, cells).sum(axis=1)
+            combined.append(gaussian(rows, series.y[rows], error, std, log_likelihoods))
+        return weights, combined
+
+    def _theil_u(self, errors: Floats) -> float:
+        ratios = []
+        for own, naive, scored in zip(errors.T, self._naive.T, self._scored.T, strict=True):
+            both = scored & ~np.isnan(naive)
+            if yardstick := _root_mean_square(naive[both]):
+                ratios.append(_root_mean_square(own[both]) / yardstick)
+        return _root_mean_square(np.array(ratios)) if ratios else math.nan
+
+    def _naive_errors(self, series: Series) -> Floats:
+        """Of the forecast that each column repeats its last observed value."""
+        errors = np.full(series.y.shape, np.nan)
+        for index, column in enumerate(series.y.T):
+            rows = np.flatnonzero(~np.isnan(column))
+            errors[rows[1:], index] = np.diff(column[rows])
+        return wrapped(errors, self.angles)
+
+
+def blend(weights: Floats, values: Sequence[Floats], angles: Sequence[int] = ()) -> Floats:
+    """The weighted mean of (R, m) arrays. Angles are averaged about the heaviest member's."""
+    centre = values[int(weights.argmax())]
+    offsets = [wrapped(value - centre, angles) for value in values]
+    return wrapped(centre + np.tensordot(weights, offsets, 1), angles)
+
+
+def _root_mean_square(values: Floats) -> float:
+    known = values[~np.isnan(values)]
+    return float(np.sqrt(np.mean(known**2))) if known.size else 0.0
+
+
+def _least(p_values: Sequence[float]) -> float:
+    """One p-value for all columns, by Bonferroni's bound."""
+    return min(1.0, len(p_values) * min(p_values)) if p_values else math.nan
