@@ -15,6 +15,16 @@ _UNITS: dict[str, str] = {}
 _ROUNDS, _SECONDS = 3, 0.7
 
 
+def _note(workload: str, name: str, seconds: float, unit: str) -> None:
+    _TIMES[workload][name], _UNITS[workload] = seconds, unit
+
+
+@pytest.fixture
+def note() -> Callable[[str, str, float, str], None]:
+    """Put a time that was measured in some other way in the table."""
+    return _note
+
+
 @pytest.fixture
 def race(benchmark: Any) -> Callable[..., Any]:
     """Time one contestant of a workload, and return its answer for the caller to check.
@@ -34,7 +44,7 @@ def race(benchmark: Any) -> Callable[..., Any]:
         benchmark.group = workload
         answer = benchmark.pedantic(function, rounds=rounds)
         if benchmark.stats:
-            _TIMES[workload][name], _UNITS[workload] = benchmark.stats.stats.min / units, unit
+            _note(workload, name, benchmark.stats.stats.min / units, unit)
         return answer
 
     return run

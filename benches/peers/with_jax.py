@@ -72,3 +72,30 @@ def radar(rows, count, seed):
         return -0.5 * (along**2 + across**2) - constant
 
     return bootstrap(initial, move, score, rows, count, seed)
+
+
+@compiled
+def maze(rows, count, seed):
+    height, width = w.PENALTIES.shape
+
+    def initial(key, count):
+        choosing, placing = jax.random.split(key)
+        return jax.random.choice(choosing, w.FREE_CELLS, (count,)) + jax.random.uniform(
+            placing, (count, 2)
+        )
+
+    def move(key, x, row):
+        heading = row[1] + w.COMPASS_SPREAD * (jax.random.uniform(key, (len(x),)) - 0.5)
+        return x + w.STEP_LENGTH * jnp.stack([jnp.cos(heading), jnp.sin(heading)], axis=1)
+
+    def score(x, row):
+        nearest = jnp.inf
+        for east, north in w.STATIONS:
+            nearest = jnp.minimum(nearest, (x[:, 0] - east) ** 2 + (x[:, 1] - north) ** 2)
+        line = jnp.clip(x[:, 1] + 1, 0, height - 1).astype(jnp.int32)
+        column = jnp.clip(x[:, 0] + 1, 0, width - 1).astype(jnp.int32)
+        miss = (row[0] - jnp.sqrt(nearest)) / w.STATION_STD
+        constant = w.LOG_ROOT_TWO_PI + jnp.log(w.STATION_STD)
+        return jnp.asarray(w.PENALTIES)[line, column] - 0.5 * miss**2 - constant
+
+    return bootstrap(initial, move, score, rows, count, seed)

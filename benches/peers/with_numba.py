@@ -155,47 +155,71 @@ def comb(weights, totals, scale, offset, chunk, start, end, ancestors):
         out[j] = latest
 
 
-MU, RHO, SIGMA, STATIONARY_STD = w.MU, w.RHO, w.SIGMA, w.STATIONARY_STD
-START, START_STD, PROCESS_STD = w.RADAR_START, w.RADAR_START_STD, w.RADAR_PROCESS_STD
-RANGE_STD, BEARING_STD, LOG_ROOT_TWO_PI = w.RANGE_STD, w.BEARING_STD, w.LOG_ROOT_TWO_PI
-
-
 @inlined
 def volatility_initial(rng, x, i):
-    x[i, 0] = MU + STATIONARY_STD * rng.standard_normal()
+    x[i, 0] = w.MU + w.STATIONARY_STD * rng.standard_normal()
 
 
 @inlined
 def volatility_move(rng, parents, j, x, i, row):
-    x[i, 0] = MU + RHO * (parents[j, 0] - MU) + SIGMA * rng.standard_normal()
+    x[i, 0] = w.MU + w.RHO * (parents[j, 0] - w.MU) + w.SIGMA * rng.standard_normal()
 
 
 @inlined
 def volatility_score(x, i, row):
-    return -0.5 * (x[i, 0] + row[0] * row[0] * math.exp(-x[i, 0])) - LOG_ROOT_TWO_PI
+    return -0.5 * (x[i, 0] + row[0] * row[0] * math.exp(-x[i, 0])) - w.LOG_ROOT_TWO_PI
 
 
 @inlined
 def radar_initial(rng, x, i):
     for a in range(4):
-        x[i, a] = START[a] + START_STD[a] * rng.standard_normal()
+        x[i, a] = w.RADAR_START[a] + w.RADAR_START_STD[a] * rng.standard_normal()
 
 
 @inlined
 def radar_move(rng, parents, j, x, i, row):
     for a in range(2):
-        x[i, a] = parents[j, a] + parents[j, a + 2] + PROCESS_STD[a] * rng.standard_normal()
-        x[i, a + 2] = parents[j, a + 2] + PROCESS_STD[a + 2] * rng.standard_normal()
+        x[i, a] = parents[j, a] + parents[j, a + 2] + w.RADAR_PROCESS_STD[a] * rng.standard_normal()
+        x[i, a + 2] = parents[j, a + 2] + w.RADAR_PROCESS_STD[a + 2] * rng.standard_normal()
 
 
 @inlined
 def radar_score(x, i, row):
-    along = (row[0] - math.sqrt(x[i, 0] ** 2 + x[i, 1] ** 2)) / RANGE_STD
+    along = (row[0] - math.sqrt(x[i, 0] ** 2 + x[i, 1] ** 2)) / w.RANGE_STD
     across = row[1] - math.atan2(x[i, 1], x[i, 0])
-    across = (across - 2 * math.pi * np.rint(across / (2 * math.pi))) / BEARING_STD
-    constant = 2 * LOG_ROOT_TWO_PI + math.log(RANGE_STD * BEARING_STD)
+    across = (across - 2 * math.pi * np.rint(across / (2 * math.pi))) / w.BEARING_STD
+    constant = 2 * w.LOG_ROOT_TWO_PI + math.log(w.RANGE_STD * w.BEARING_STD)
     return -0.5 * (along * along + across * across) - constant
 
 
+@inlined
+def maze_initial(rng, x, i):
+    cell = int(rng.random() * len(w.FREE_CELLS))
+    for a in range(2):
+        x[i, a] = w.FREE_CELLS[cell, a] + rng.random()
+
+
+@inlined
+def maze_move(rng, parents, j, x, i, row):
+    heading = row[1] + w.COMPASS_SPREAD * (rng.random() - 0.5)
+    x[i, 0] = parents[j, 0] + w.STEP_LENGTH * math.cos(heading)
+    x[i, 1] = parents[j, 1] + w.STEP_LENGTH * math.sin(heading)
+
+
+@inlined
+def maze_score(x, i, row):
+    nearest = 1e308
+    for s in range(len(w.STATIONS)):
+        nearest = min(
+            nearest, (x[i, 0] - w.STATIONS[s, 0]) ** 2 + (x[i, 1] - w.STATIONS[s, 1]) ** 2
+        )
+    line = np.uint32(min(max(x[i, 1] + 1, 0.0), w.PENALTIES.shape[0] - 1.0))
+    column = np.uint32(min(max(x[i, 0] + 1, 0.0), w.PENALTIES.shape[1] - 1.0))
+    miss = (row[0] - math.sqrt(nearest)) / w.STATION_STD
+    constant = w.LOG_ROOT_TWO_PI + math.log(w.STATION_STD)
+    return w.PENALTIES[line, column] - 0.5 * miss * miss - constant
+
+
+maze = bootstrap(2, maze_initial, maze_move, maze_score)
 volatility = bootstrap(1, volatility_initial, volatility_move, volatility_score)
 radar = bootstrap(4, radar_initial, radar_move, radar_score)

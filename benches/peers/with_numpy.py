@@ -59,3 +59,29 @@ def radar():
         return -0.5 * (along**2 + across**2) - constant
 
     return initial, move, score
+
+
+def maze():
+    height, width = w.PENALTIES.shape
+
+    def initial(rng, count):
+        cells = rng.integers(len(w.FREE_CELLS), size=count)
+        return w.FREE_CELLS.T.take(cells, axis=1) + rng.random((2, count))
+
+    def move(rng, x, row):
+        heading = row[1] + w.COMPASS_SPREAD * (rng.random(x.shape[1]) - 0.5)
+        x[0] += w.STEP_LENGTH * np.cos(heading)
+        x[1] += w.STEP_LENGTH * np.sin(heading)
+        return x
+
+    def score(x, row):
+        nearest = np.full(x.shape[1], np.inf)
+        for east, north in w.STATIONS:
+            np.minimum(nearest, (x[0] - east) ** 2 + (x[1] - north) ** 2, out=nearest)
+        line = np.clip(x[1] + 1, 0, height - 1).astype(np.intp)
+        column = np.clip(x[0] + 1, 0, width - 1).astype(np.intp)
+        miss = (row[0] - np.sqrt(nearest)) / w.STATION_STD
+        constant = w.LOG_ROOT_TWO_PI + np.log(w.STATION_STD)
+        return w.PENALTIES.take(line * width + column) - 0.5 * miss**2 - constant
+
+    return initial, move, score
