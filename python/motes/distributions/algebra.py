@@ -54,28 +54,40 @@ def all_of(conditions: Iterable[Expr]) -> Expr:
     return result
 
 
+def scaled(value: Expr, factor: float) -> Expr:
+    """factor * value, in one multiplication even if `value` has a constant factor of its own."""
+    own, rest = _constant_factor(value)
+    return rest * (own * factor)
+
+
+def _constant_factor(value: Expr) -> tuple[float, Expr]:
+    if value.op == "mul":
+        for factor, rest in (value.args, value.args[::-1]):
+            if factor.constant is not None and factor.constant > 0:
+                return factor.constant, rest
+    return 1.0, value
+
+
 def log_of(value: Expr) -> Expr:
     if value.op == "exp":
         return value.args[0]
     if value.op == "sqrt":
         return 0.5 * log_of(value.args[0])
-    if value.op == "mul":
-        for factor, rest in (value.args, value.args[::-1]):
-            if factor.constant is not None and factor.constant > 0:
-                return log_of(rest) + math.log(factor.constant)
-    return apply("log", value)
+    factor, rest = _constant_factor(value)
+    return apply("log", value) if rest is value else log_of(rest) + math.log(factor)
 
 
 def inverse_square(value: Expr) -> Expr:
     if value.op == "exp":
-        return apply("exp", -2.0 * value.args[0])
+        return apply("exp", scaled(value.args[0], -2.0))
     if value.op == "sqrt":
         return 1.0 / value.args[0]
-    if value.op == "mul":
-        for factor, rest in (value.args, value.args[::-1]):
-            if factor.constant is not None and factor.constant > 0:
-                return inverse_square(rest) * inverse_square(factor)
-    return 1.0 / (value * value)
+    factor, rest = _constant_factor(value)
+    return (
+        1.0 / (value * value)
+        if rest is value
+        else inverse_square(rest) * inverse_square(const(factor))
+    )
 
 
 def cannot_be_negative(value: Expr) -> bool:

@@ -14,6 +14,7 @@ from .algebra import (
     divide,
     inverse_square,
     log_of,
+    scaled,
     select,
     varies,
 )
@@ -26,7 +27,7 @@ def normal_score(residual: Expr, std: Expr) -> Expr:
         exponent = (residual * residual * -0.5) * inverse_square(std)
     else:
         exponent = (residual * (inverse_square(std) * -0.5)) * residual
-    return exponent + (-0.5 * LOG_TWO_PI - log_of(std))
+    return exponent + (scaled(log_of(std), -1.0) + -0.5 * LOG_TWO_PI)
 
 
 class _Located(Componentwise):

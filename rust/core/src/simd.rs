@@ -3,6 +3,10 @@
 /// Slices given to a vector kernel have a length that is a multiple of this.
 pub const LANES: usize = 16;
 
+/// Adding this rounds a number below 2^51 to an integer, left in the low bits of the sum. AVX2
+/// has no instruction that converts a vector to 64-bit integers.
+pub(crate) const ROUNDER: f64 = (3u64 << 51) as f64;
+
 /// Rounds a length up to what the vector kernels accept.
 pub const fn padded(len: usize) -> usize {
     len.next_multiple_of(LANES)

@@ -14,6 +14,12 @@ fn below(stream: &mut Stream, limit: usize) -> usize {
     (stream.uniform() * limit as f64) as usize
 }
 
+/// Often one of the last two values, which makes the chains that the compiler fuses.
+fn argument(stream: &mut Stream, at: usize) -> u32 {
+    let reach = if below(stream, 3) == 0 { at } else { 2 };
+    (at - 1 - below(stream, reach)) as u32
+}
+
 fn number(stream: &mut Stream) -> f64 {
     SPECIAL.get(below(stream, 32)).copied().unwrap_or_else(|| 8.0 * stream.uniform() - 4.0)
 }
@@ -33,14 +39,14 @@ fn run(level: Level, tape: Tape, varying: &[f64], shared: &[f64]) -> Vec<f64> {
 #[test]
 fn random_tapes_agree_with_scalar_code() {
     let stream = &mut Stream::new(7, 0, 0);
-    let common = [Op::Add, Op::Mul, Op::Sin, Op::Cos];
+    let common = [Op::Add, Op::Add, Op::Sub, Op::Mul, Op::Mul, Op::Sin, Op::Cos];
     for _ in 0..300 {
         let mut instructions = vec![Instruction::Varying(0), Instruction::Varying(1)];
         instructions.extend([Instruction::Shared(0), Instruction::Constant(number(stream))]);
         for at in 4..40 {
             let op =
-                common.get(below(stream, 8)).unwrap_or(&Op::ALL[below(stream, Op::ALL.len() - 3)]);
-            instructions.push(Instruction::Apply(*op, [0; 3].map(|_| below(stream, at) as u32)));
+                common.get(below(stream, 12)).unwrap_or(&Op::ALL[below(stream, Op::ALL.len() - 3)]);
+            instructions.push(Instruction::Apply(*op, [0; 3].map(|_| argument(stream, at))));
         }
         let varying: Vec<f64> = (0..2 * ROWS).map(|_| number(stream)).collect();
         let shared = [number(stream)];

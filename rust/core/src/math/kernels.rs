@@ -6,9 +6,8 @@
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, FRAC_PI_4, LN_2, LOG2_E, PI, TAU};
 
 use super::pack::{Pack, SIGN};
+use crate::simd::ROUNDER;
 
-/// Adding this rounds a number below 2^51 to an integer, left in the low bits of the sum.
-const ROUNDER: f64 = (3u64 << 51) as f64;
 /// What the `f64` constants leave out of ln 2 and of pi / 2.
 const LN_2_REST: f64 = 2.3190468138462996e-17;
 const HALF_PI_REST: [f64; 2] = [6.123233995736766e-17, -1.4973849048591698e-33];

@@ -83,7 +83,7 @@ pub struct Engine {
 }
 
 /// The work, in additions, that makes another thread worth waking.
-const WORK_PER_THREAD: usize = 30_000;
+const WORK_PER_THREAD: usize = 80_000;
 /// What weighing, measuring and resampling cost for one particle, in additions.
 const FIXED_COST: usize = 20;
 

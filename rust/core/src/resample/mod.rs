@@ -11,14 +11,11 @@ mod wheel;
 
 use crate::columns::BLOCK;
 use crate::memory::{self, OutOfMemory};
-use crate::simd::Level;
+use crate::simd::{Level, ROUNDER};
 use crate::weights::Weights;
 
 /// Indices are 32 bits wide.
 pub const MAX_PARTICLES: usize = i32::MAX as usize;
-
-/// Adding this leaves a smaller number's nearest integer in the low bits.
-const ROUNDER: f64 = (1u64 << 52) as f64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {

@@ -41,7 +41,7 @@ impl Tape {
     }
 
     /// How often each value is read, by outputs and by the instructions that they need.
-    fn count_uses(&self) -> Vec<u32> {
+    pub(super) fn count_uses(&self) -> Vec<u32> {
         let mut uses = vec![0; self.instructions.len()];
         self.outputs.iter().for_each(|&output| uses[output as usize] += 1);
         for (at, instruction) in self.instructions.iter().enumerate().rev() {
@@ -50,29 +50,6 @@ impl Tape {
             }
         }
         uses
-    }
-
-    /// Merges a product into the sum that alone reads it.
-    fn fuse(&mut self, varies: &[bool]) {
-        let uses = self.count_uses();
-        for at in 0..self.instructions.len() {
-            let Instruction::Apply(Op::Add, [left, right, _]) = self.instructions[at] else {
-                continue;
-            };
-            // The later product is preferred: its factors are the fresher ones.
-            for (product, term) in
-                [(left.max(right), left.min(right)), (left.min(right), left.max(right))]
-            {
-                let product = product as usize;
-                if let Instruction::Apply(Op::Mul, [a, b, _]) = self.instructions[product]
-                    && uses[product] == 1
-                    && varies[product] == varies[at]
-                {
-                    self.instructions[at] = Instruction::Apply(Op::MulAdd, [a, b, term]);
-                    break;
-                }
-            }
-        }
     }
 }
 

@@ -8,6 +8,7 @@
 mod compile;
 mod decode;
 mod evaluate;
+mod fuse;
 mod kernels;
 mod op;
 mod program;

@@ -37,8 +37,12 @@ operations! {
     Sub "sub" (a, b) => a - b;
     Mul "mul" (a, b) => a * b;
     Div "div" (a, b) => a / b;
-    // Two roundings, as numpy would make: this saves a pass over a block, not a rounding.
+    // The compiler fuses these four. They round as often as numpy would: what they save is a
+    // pass over the block.
     MulAdd "mul_add" (a, b, c) => a * b + c;
+    ScaledSquareAdd "scaled_square_add" (a, b, c) => a * b * a + c;
+    SquaredGap "squared_gap" (a, b) => (a - b) * (a - b);
+    SquaredGapAdd "squared_gap_add" (a, b, c) => (a - b) * (a - b) + c;
     Neg "neg" (a) => -a;
     Abs "abs" (a) => a.abs();
     Sign "sign" (a) => if a > 0.0 { 1.0 } else if a < 0.0 { -1.0 } else { a.abs() };

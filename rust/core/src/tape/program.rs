@@ -170,10 +170,11 @@ impl Frame {
             _ => false,
         });
         let (spare, registers) = registers.0.split_at_mut(BLOCK);
+        let spare = &mut spare[..len];
         let registers = ColumnsMut::new(registers, BLOCK, program.n_registers, len);
         let (scalars, score) = (&self.scalars[..], score.as_mut_ptr());
         let places = Places { scalars, inputs, outputs, registers, score };
-        dispatch!(level, _ => for step in &program.block_steps {
+        dispatch!(level, simd => for step in &program.block_steps {
             let [a, b, c] = step.arguments;
             // SAFETY: the compiler never makes a step's target one of its arguments, nor the two
             // results of `SinCos` one place; and these borrows end with the step.
@@ -186,9 +187,9 @@ impl Frame {
             // SAFETY: as above.
             let (b, c) = unsafe { (places.read(b), places.read(c)) };
             match step.action {
-                Action::Apply(op) => kernels::apply(level, op, (a, b, c), out, &mut spare[..len]),
+                Action::Apply(op) => kernels::apply(simd, level, op, (a, b, c), out, spare),
                 Action::Read(read, table) => {
-                    kernels::read(&program.tables[table as usize], read, a, b, out)
+                    kernels::read(simd, (&program.tables[table as usize], read), (a, b), out, spare)
                 }
                 Action::Normal => stream.fill_normal(level, out),
                 Action::Uniform => stream.fill_uniform(level, out),

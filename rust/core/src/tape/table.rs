@@ -1,6 +1,9 @@
 //! Constant tables: maps, terrain, stacked matrices.
 
+use fearless_simd::{f64x4, prelude::*};
+
 use super::TapeError;
+use crate::simd::ROUNDER;
 
 /// The ways to read a table. Each gives NaN for a NaN argument.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +41,7 @@ pub struct Table {
 }
 
 impl Table {
-    /// Positions are converted as 32-bit integers, which AVX2 can do for a whole vector.
+    /// Positions are 32 bits wide.
     pub const MAX_ENTRIES: usize = i32::MAX as usize;
 
     pub fn new(entries: &[f64], columns: usize) -> Result<Self, TapeError> {
@@ -53,35 +56,50 @@ impl Table {
 
     #[inline(always)]
     pub fn read(&self, read: Read, a: f64, b: f64) -> f64 {
+        let at = |index: f64| match self.values.get(index as usize) {
+            Some(&value) if index >= 0.0 => value,
+            _ => f64::NAN,
+        };
+        let cell = |value: f64, count: f64| value.clamp(0.0, count - 1.0).floor();
         match read {
-            Read::Lookup => self.at(self.flat_position(a)),
-            Read::Grid => self.at(self.cell_position(a, b)),
+            Read::Lookup => at(a),
+            Read::Grid => at(cell(a, self.rows) * self.columns + cell(b, self.columns)),
             Read::Search if a.is_nan() => a,
             Read::Search => self.values.partition_point(|&entry| entry <= a) as f64,
         }
     }
 
+    /// What [`Table::load`] needs for a `Lookup`: numbers whose low 32 bits are the positions.
     #[inline(always)]
-    pub(super) fn at(&self, position: u32) -> f64 {
-        self.values[position as usize]
+    pub(super) fn flat_positions<S: Simd>(&self, simd: S, index: f64x4<S>) -> f64x4<S> {
+        let len = f64x4::splat(simd, self.rows * self.columns);
+        (index.simd_ge(0.0) & index.simd_lt(len)).select(index.floor(), len) + ROUNDER
+    }
+
+    /// The same for a `Grid`.
+    #[inline(always)]
+    pub(super) fn cell_positions<S: Simd>(
+        &self,
+        simd: S,
+        row: f64x4<S>,
+        column: f64x4<S>,
+    ) -> f64x4<S> {
+        let cell_row = row.max(0.0).min(self.rows - 1.0).floor();
+        let cell_column = column.max(0.0).min(self.columns - 1.0).floor();
+        let invalid = f64x4::splat(simd, self.rows * self.columns);
+        (row.is_nan() | column.is_nan()).select(invalid, cell_row * self.columns + cell_column)
+            + ROUNDER
     }
 
     #[inline(always)]
-    pub(super) fn flat_position(&self, index: f64) -> u32 {
-        let len = self.rows * self.columns;
-        let inside = if (index >= 0.0) & (index < len) { index } else { len };
-        // SAFETY: `inside` is in `0..=len`, never NaN, and `new` checked that `len` fits.
-        unsafe { inside.to_int_unchecked::<i32>() as u32 }
-    }
-
-    #[inline(always)]
-    pub(super) fn cell_position(&self, row: f64, column: f64) -> u32 {
-        // Written so that NaN passes through.
-        let clamp = |value: f64, last: f64| {
-            let value = if 0.0 > value { 0.0 } else { value };
-            if last < value { last } else { value }
-        };
-        let row = clamp(row, self.rows - 1.0).floor();
-        self.flat_position(row * self.columns + clamp(column, self.columns - 1.0).floor())
+    pub(super) fn load(&self, positions: &[f64], out: &mut [f64]) {
+        let values = self.values.as_slice();
+        for (out, positions) in
+            out.as_chunks_mut::<8>().0.iter_mut().zip(positions.as_chunks::<8>().0)
+        {
+            for lane in 0..8 {
+                out[lane] = values[positions[lane].to_bits() as u32 as usize];
+            }
+        }
     }
 }
