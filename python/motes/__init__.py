@@ -33,6 +33,7 @@ from .model import BatchModel, LinearModel, Model, Step
 from .particle import (
     AuxiliaryParticleFilter,
     Cluster,
+    MonteCarloParticleFilter,
     ParticleFilter,
     ParticleForecast,
     ParticleResult,
@@ -40,6 +41,7 @@ from .particle import (
     PointMassResult,
     RegularizedParticleFilter,
     SmoothedParticleResult,
+    UnscentedParticleFilter,
     regularize,
     resample,
 )
@@ -70,6 +72,7 @@ __all__ = [
     "Mixture",
     "Model",
     "MonteCarloKalmanFilter",
+    "MonteCarloParticleFilter",
     "MotesWarning",
     "MultivariateNormal",
     "Normal",
@@ -90,6 +93,7 @@ __all__ = [
     "TraceError",
     "Uniform",
     "UnscentedKalmanFilter",
+    "UnscentedParticleFilter",
     "__version__",
     "compare",
     "fit",

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import motes
+from motes.model.law import Law
 
 
 @dataclass(frozen=True)
@@ -50,11 +51,22 @@ def particles(name, kind, *lacks, **options):
     return Subject(name, build, 0.04, frozenset({"exact measurements", *lacks}))
 
 
+def guided(model, count, **options):
+    """The cases bring their own models, so the proposal is made from the transition: wider."""
+    if isinstance(model, motes.Model) and not model._transition.why_no_density():
+        moved = model._transition.distribution
+        options["proposal"] = Law("proposal", motes.MultivariateNormal(moved.mean, 1.3 * moved.cov))
+    return motes.ParticleFilter(model, count, **options)
+
+
 SUBJECTS = [
     particles("particle", motes.ParticleFilter),
     particles("sir", motes.ParticleFilter, threshold=1),
     particles("auxiliary", motes.AuxiliaryParticleFilter, threshold=1),
     particles("regularized", motes.RegularizedParticleFilter),
+    particles("guided", guided),
+    particles("unscented_particle", motes.UnscentedParticleFilter),
+    particles("monte_carlo_particle", motes.MonteCarloParticleFilter, n_samples=1000),
     # The tolerance is that of its forecasts, which are simulated.
     Subject(
         "grid", motes.PointMassFilter, 0.015, frozenset({"exact measurements", "singular noise"})

@@ -4,6 +4,7 @@ from .auxiliary import AuxiliaryParticleFilter
 from .cloud import Cluster
 from .filter import ParticleFilter
 from .forecasting import ParticleForecast
+from .gaussian import MonteCarloParticleFilter, UnscentedParticleFilter
 from .kernel import regularize
 from .point_mass import PointMassFilter, PointMassResult
 from .regularized import RegularizedParticleFilter
@@ -14,6 +15,7 @@ from .smoothing import SmoothedParticleResult
 __all__ = [
     "AuxiliaryParticleFilter",
     "Cluster",
+    "MonteCarloParticleFilter",
     "ParticleFilter",
     "ParticleForecast",
     "ParticleResult",
@@ -21,6 +23,7 @@ __all__ = [
     "PointMassResult",
     "RegularizedParticleFilter",
     "SmoothedParticleResult",
+    "UnscentedParticleFilter",
     "regularize",
     "resample",
 ]

@@ -11,6 +11,10 @@ SHARP_ADVICE = (
     "Try more particles; if the measurements are sharp, a proposal, AuxiliaryParticleFilter or "
     "UnscentedParticleFilter; if that row is an outlier, StudentT noise"
 )
+GAUSSIAN_ADVICE = (
+    "The Kalman update missed the posterior. Try more particles, a larger defensive_share, or "
+    "ParticleFilter, which can follow several peaks"
+)
 RESAMPLING_ADVICE = "Try a threshold above 0, so that the filter resamples, or more particles"
 
 

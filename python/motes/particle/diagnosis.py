@@ -47,14 +47,14 @@ def explain_failure(
 ) -> str:
     """The engine knows only that something was NaN, so the step is replayed to find what."""
     kind, message = failure.args
-    observed = np.array2string(row[model._layout.observed], precision=6, separator=", ")
+    observed = row[model._layout.observed]
     if isinstance(model, Model):
         if stage == "start":
             return model._diagnose(model._initial, np.empty((_BATCH, 0)), row, "sample") or str(
                 message
             )
         particles = engine.particles()
-        if stage != "predict" or np.isnan(row[model._layout.observed]).any():
+        if stage != "predict" or np.isnan(observed).any():
             proposal = None
         for start in range(0, len(particles), _BATCH):
             states = particles[start : start + _BATCH]
@@ -62,15 +62,21 @@ def explain_failure(
                 return cause
         if proposal is not None and kind == "impossible":
             return (
-                f"every particle that the proposal drew for the observation {observed} is "
+                f"every particle that the proposal drew for {_shown(observed)} is "
                 "impossible under the transition or the observation; mend or widen the proposal"
             )
-    if kind == "impossible":
-        return (
-            f"the observation {observed} is impossible for every particle; use noise with wider "
-            'tails or more particles, or pass on_impossible="skip" to treat such a row as missing'
-        )
-    return str(message)
+    return impossible_row(observed) if kind == "impossible" else str(message)
+
+
+def impossible_row(observed: Floats) -> str:
+    return (
+        f"the observation {_shown(observed)} is impossible for every particle; use noise with "
+        'wider tails or more particles, or pass on_impossible="skip" to treat such a row as missing'
+    )
+
+
+def _shown(observed: Floats) -> str:
+    return np.array2string(observed, precision=6, separator=", ")
 
 
 def replay(

@@ -154,7 +154,7 @@ def regularize(
     program, out = jitter_program(jitter, n_states, circular), np.empty((size, n_states))
     options = circular, resampling, seed_bits(seed), thread_count(threads)
     try:
-        _core.regularize(cloud, np.require(plain, requirements="CA"), program, *options, out)
+        _core.regularize(cloud, np.require(plain, requirements=["C", "A"]), program, *options, out)
     except ValueError:
         # Looked into only now, since looking takes a good part of the whole time.
         check_weights(plain)

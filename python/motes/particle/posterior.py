@@ -145,13 +145,11 @@ def _count(name: str, value: int | None) -> int | None:
     return None if value is None else whole_number(name, value, 1, _core.MAX_PARTICLES)
 
 
-class CloudFilter(PosteriorFilter):
+class SampleFilter(PosteriorFilter):
     """What every particle filter can say of its cloud."""
 
-    _engine: _core.ParticleEngine
-    _n_particles: int
-    _run_seed: int
-    _backward: tuple[int | None, int] = (None, 10)
+    @abstractmethod
+    def _cloud(self) -> Cloud: ...
 
     @exclusive
     def density(
@@ -187,6 +185,23 @@ class CloudFilter(PosteriorFilter):
         """
         self._ensure_state()
         return self._cloud().best_cluster(cell_size)
+
+    def _marginal(self, states: States) -> Cloud:
+        chosen = chosen_states(states, self._layout.names)
+        self._ensure_state()
+        return self._cloud().marginal(chosen)
+
+    def _quantiles(self, levels: Floats) -> Floats:
+        return self._cloud().quantiles(levels)
+
+
+class CloudFilter(SampleFilter):
+    """A filter whose cloud lives in the engine, and descends from the row before's."""
+
+    _engine: _core.ParticleEngine
+    _n_particles: int
+    _run_seed: int
+    _backward: tuple[int | None, int] = (None, 10)
 
     @exclusive
     def smooth(
@@ -232,14 +247,6 @@ class CloudFilter(PosteriorFilter):
     def _cloud(self) -> Cloud:
         moments = self._engine.mean(), self._engine.cov()
         return Cloud(*self._points(), self._layout.angles, self._threads, moments)
-
-    def _marginal(self, states: States) -> Cloud:
-        chosen = chosen_states(states, self._layout.names)
-        self._ensure_state()
-        return self._cloud().marginal(chosen)
-
-    def _quantiles(self, levels: Floats) -> Floats:
-        return self._cloud().quantiles(levels)
 
     def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
         turn = -1 if self._clock.row is None else self._engine.turn()[1]

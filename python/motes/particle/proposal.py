@@ -5,16 +5,18 @@ A child x' of x then weighs p(y | x') p(x' | x) / q(x' | x, y).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from .. import _core
-from ..distributions import Distribution
+from ..distributions import Custom, Distribution
 from ..distributions.algebra import all_of, select, varies, vector
 from ..distributions.base import Noise
 from ..model import BatchModel, Model, Step
 from ..model.law import Law, variables
-from ..trace import traced_array
+from ..trace import Expr, traced_array
+from .densities import NoDensityError, exact_log_density, is_discrete
 
 Proposal: TypeAlias = Callable[[Any, Any, Step], Distribution]
 
@@ -24,11 +26,6 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
     if not isinstance(model, Model):
         raise TypeError(
             "proposal needs a motes.Model: a BatchModel does not give its transition's density"
-        )
-    if reason := model._transition.why_no_density():
-        raise ValueError(
-            f"a proposal's particles are weighed by the transition's density, but {reason}. "
-            "Give every state noise, or use AuxiliaryParticleFilter, which needs no such density"
         )
     if isinstance(proposal, Law):
         law = proposal
@@ -41,6 +38,12 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
         raise ValueError(
             f"proposal must return a distribution that can be drawn from and scored, but {reason}"
         )
+    target = model._transition.distribution
+    if is_discrete(law.distribution) and not (is_discrete(target) or isinstance(target, Custom)):
+        raise ValueError(
+            "proposal draws whole numbers, but the transition does not; "
+            "a proposal must be able to reach every state that the transition can"
+        )
     return law.with_angles(model.angles)
 
 
@@ -50,12 +53,30 @@ def proposal_program(model: Model, proposal: Law) -> _core.Program:
     child = proposal.sample(noise)
     # A new Noise repeats the first leaves of `noise`, so the proposal is scored given the very
     # `step.draw` values that made the child. The transition's own draws are independent of them.
-    ratio = transition.log_density(child, noise) - proposal.log_density(child, Noise())
-    # On a row without process noise, as when dt is 0, only the transition can hit its own support.
-    checks = transition.distribution._density_checks()
-    noisy = all_of(check.holds for check in checks if not varies(check.holds))
+    density, noisy = _transition_density(transition, child, noise)
+    ratio = density - proposal.log_density(child, Noise())
+    # Without process noise, as when dt is 0, only the transition can hit its own support.
     if noisy.constant is None:
         pairs = zip(child, transition.sample(Noise()), strict=True)
         child = [select(noisy, proposed, moved) for proposed, moved in pairs]
         ratio = select(noisy, ratio, 0.0)
     return model._compile([*child, ratio])
+
+
+def _transition_density(transition: Law, child: list[Expr], noise: Noise) -> tuple[Expr, Expr]:
+    """Its logarithm at `child`, and whether the row has the noise for there to be one."""
+    checks = transition.distribution._density_checks()
+    noisy = all_of(check.holds for check in checks if not varies(check.holds))
+    try:
+        exact = exact_log_density(transition, child)
+    except NoDensityError as reason:
+        if transition.why_no_density():
+            raise ValueError(
+                f"a proposal's particles are weighed by the transition's density, but {reason}. "
+                "Give every state noise, or use AuxiliaryParticleFilter, which needs no density"
+            ) from None
+        # The density given fresh draws is an unbiased estimate, which serves as well.
+        return transition.log_density(child, noise), noisy
+    if transition.draws:
+        noisy = exact_log_density(transition, transition.sample(noise)) < math.inf
+    return exact, noisy

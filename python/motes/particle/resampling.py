@@ -30,7 +30,7 @@ def resample(
     require_memory(16 * len(plain) + 12 * count, f"resampling to size={count:,}")
     bits, indices = seed_bits(seed), np.empty(count, np.intp)
     try:
-        _core.resample(np.require(plain, requirements="CA"), method, bits, indices)
+        _core.resample(np.require(plain, requirements=["C", "A"]), method, bits, indices)
     except ValueError:
         # Looked into only now, since looking takes as long as resampling.
         check_weights(plain)
