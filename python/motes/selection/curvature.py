@@ -144,10 +144,15 @@ def survey(search: Search, noise_at: Callable[[Floats], float], seed: int) -> Su
 def _bounds_reached(search: Search) -> dict[int, float | None]:
     """Each parameter whose best value is a bound, with that bound; None if there is no floor."""
     space, ends = search.space, dict[int, float | None]()
-    for index in np.flatnonzero(space.bounded).tolist():
+    for index in range(len(space)):
         values, lowest = space.values(search.point), search.lowest
         value, low, high = values[index], space.low[index], space.high[index]
         end = low if value - low < high - value else high
+        if not space.bounded[index]:
+            # The model may keep a bound at 0 that it was not given, as it does for a variance.
+            end, values[index] = 0.0, -math.copysign(space.first[index], value)
+            if search.at_values(values) < math.inf:
+                continue
         values[index] = end + (value - end) * 1e-3
         cost = search.at_values(values)
         if cost < lowest - 1:

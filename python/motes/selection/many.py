@@ -5,8 +5,8 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -146,18 +146,25 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
 
 def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
     columns, errors = filter._run_many(batch.rows, batch.lengths, threads=threads)
-    layout, spans = filter._layout, batch.spans()
+    layout, spans, kind = filter._layout, batch.spans(), filter._result_type
     columns["times"] = batch.rows[:, T].copy()
-    shared = {"names": layout.names, "angles": layout.angles}
-    outcomes: list[Outcome] = []
-    for index, (span, origin) in enumerate(zip(spans, batch.origins, strict=True)):
-        if error := errors.get(index):
-            span = slice(span.start, span.start + error.row)
-        fields = {name: column[span] for name, column in columns.items()}
+    # A short series is filtered in about the time that a dataclass takes to construct, so the
+    # results are views that are put straight into bare instances.
+    if len(set(batch.lengths)) == 1:
+        shape = len(spans), batch.lengths[0]
+        views = [column.reshape(shape + column.shape[1:]) for column in columns.values()]
+    else:
+        views = [map(column.__getitem__, spans) for column in columns.values()]
+    names, outcomes = [*columns, "names", "angles"], []
+    for values in zip(*views, repeat(layout.names), repeat(layout.angles)):
+        outcomes.append(result := kind.__new__(kind))
+        result.__dict__.update(zip(names, values))  # noqa: B905
+    for index, origin in enumerate(batch.origins):
         if origin is not None:
-            fields["times"] = row_times(batch.rows[span], origin)
-        result = filter._result_type(**fields, **shared)
-        outcomes.append(FilterError(error.row, error.cause, result) if error else result)
+            vars(outcomes[index])["times"] = row_times(batch.rows[spans[index]], origin)
+    for index, error in errors.items():
+        done = {name: getattr(outcomes[index], name)[: error.row] for name in columns}
+        outcomes[index] = FilterError(error.row, error.cause, replace(outcomes[index], **done))
     return outcomes
 
 

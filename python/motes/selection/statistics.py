@@ -19,7 +19,8 @@ def worse_p(losses: Floats, best: Floats, *, independent: bool = False) -> float
     """The one-sided p-value of "`losses` are no higher than `best` on average", paired by row.
 
     Diebold and Mariano's test. Neighbouring differences may be correlated, so their variance is
-    Newey and West's; with `independent` it is the paired t-test.
+    Newey and West's, unless they are `independent`. A poor forecaster loses heavily on a few rows,
+    which inflates the variance along with the mean; Hall's transformation allows for that skew.
     """
     from scipy.special import stdtr
 
@@ -33,7 +34,9 @@ def worse_p(losses: Floats, best: Floats, *, independent: bool = False) -> float
         variance += 2 * (1 - lag / (lags + 1)) * (centred[lag:] @ centred[:-lag])
     if variance <= 0:
         return 0.0
-    return float(stdtr(count - 1, -math.sqrt(count * (count - 1) / variance)))
+    t = math.sqrt(count * (count - 1) / variance)
+    skew = (centred**3).sum() / (centred @ centred) ** 1.5
+    return float(stdtr(count - 1, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6)))
 
 
 def against_the_best(losses: Sequence[Floats], *, independent: bool = False) -> list[float]:
