@@ -10,10 +10,14 @@ from typing import Annotated, Any
 import typer
 
 from .. import __version__
-from ..errors import FilterError, TraceError
+from ..errors import FilterError
+from .compare import compare_file
+from .filter import filter_file
 from .robot import robot
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command("compare")(compare_file)
+app.command("filter")(filter_file)
 app.command()(robot)
 
 
@@ -48,5 +52,11 @@ def main() -> None:
     except OSError as error:
         named = f"{error.filename}: {error.strerror}" if error.filename else error
         sys.exit(f"error: {named}")
-    except (ValueError, TraceError, FilterError, MemoryError) as error:
+    except (ValueError, TypeError, FilterError, NotImplementedError) as error:
         sys.exit(f"error: {error}")
+    except MemoryError as error:
+        sys.exit(f"error: {str(error) or 'there is not enough memory'}")
+    except Exception as error:
+        if os.environ.get("MOTES_TRACEBACK") == "1":
+            raise
+        sys.exit(f"error: {type(error).__name__}: {error} (MOTES_TRACEBACK=1 shows where)")

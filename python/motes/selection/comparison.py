@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import os
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
@@ -135,6 +136,25 @@ class Comparison(Ranking[Entry]):
         return filter.forecast(
             steps, times=times, inputs=inputs if filter._layout.n_inputs else None
         )
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        columns: Sequence[str] | None = None,
+        steps: int | None = None,
+    ) -> None:
+        """Write one HTML page: the recommendation, the table, estimates, a forecast, diagnostics.
+
+        `title` names the data and `columns` those of `y`; `steps` is how many rows to forecast.
+
+        >>> compare(None, y).report("nile.html", title="the Nile", columns=["flow"])
+        """
+        from .report import Setting, write_report
+
+        steps = None if steps is None else whole_number("steps", steps, 1)
+        write_report(self, path, Setting(title=title, columns=columns), steps)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {

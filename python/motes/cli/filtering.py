@@ -1,0 +1,217 @@
+"""The work of `motes filter`."""
+
+from __future__ import annotations
+
+import copy
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+import motes
+
+from .._files import replacing
+from ..filtering.progress import Progress
+from ..io.future import future_times
+from ..io.options import ReadOptions, Say, shown
+from ..io.output import check_destination
+from ..io.series import Series, SeriesReader
+from ..io.table import stream_table
+from ..model.rows import Clock, series_rows
+from .columns import Columns
+from .models import blaming, build_filter, check_inputs, find_model, model_files
+from .reading import as_arguments, is_piped, naming_file, read_whole, series_reader, standard_input
+
+
+@dataclass(frozen=True)
+class Request:
+    file: Path
+    options: ReadOptions
+    model: str | None
+    settings: dict[str, Any]
+    kind: type[motes.Filter] | None
+    filter_settings: dict[str, Any]
+    smooth: bool
+    forecast: int | None
+    fit_rows: int
+    output: Path | None
+    seed: int
+    say: Say
+
+
+def run(request: Request) -> None:
+    sources = model_files([request.model] if request.model else [])
+    check_destination(request.output, "--output", [request.file, *sources])
+    if request.output and request.output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
+        raise ValueError(f"--output {request.output}: the output is CSV, so name it .csv")
+    if request.settings and not request.model:
+        raise ValueError("--set needs --model, to say whose parameters they are")
+    if request.forecast and request.options.inputs:
+        raise ValueError(
+            "--forecast does not know the inputs to come; add rows that have times and inputs but "
+            "no values, and filter the file instead"
+        )
+    stdout = sys.stdout.buffer
+    # What the user's code prints must not end up among the rows.
+    with blaming(sources), redirect_stdout(sys.stderr):
+        subject = (
+            find_model(request.model, request.settings, request.say) if request.model else None
+        )
+        check_inputs(subject, len(request.options.inputs))
+        if is_piped(request.file) and not request.smooth and not request.forecast:
+            _stream(request, subject, stdout)
+        else:
+            _whole(request, subject, stdout)
+
+
+def _whole(request: Request, subject: Any, stdout: BinaryIO) -> None:
+    reader, many = read_whole(request.file, request.options, request.say, [subject])
+    tracker = _tracker(request, subject, many)
+    columns = Columns(reader, tracker, forecast=bool(request.forecast))
+    lines: list[str] = []
+    with Progress(sum(len(series.y) for series in many), "groups") as progress:
+        for series in many:
+            with _naming_line(series):
+                lines += _lines(request, reader, tracker, columns, series)
+            progress.show(len(lines))
+    if not request.forecast:
+        lines = [lines[row] for row in np.argsort(np.concatenate([s.places for s in many]))]
+    with replacing(request.output) if request.output else _kept_open(stdout) as file:
+        file.write(columns.header.encode())
+        file.writelines(line.encode() for line in lines)
+    if request.output:
+        request.say(f"wrote {len(lines):,} rows to {request.output}")
+
+
+def _lines(
+    request: Request, reader: SeriesReader, tracker: motes.Filter, columns: Columns, series: Series
+) -> Iterator[str]:
+    verb = tracker.smooth if request.smooth else tracker.run
+    result = verb(series.y, times=series.times, inputs=series.inputs)
+    if not request.forecast:
+        rows, _ = series_rows(tracker._layout, Clock(), series.y, series.times, series.inputs)
+        return columns.estimates(series, rows, result.mean, result.cov, result.log_likelihoods)
+    times, stamps = future_times(series, reader.clock, request.forecast)
+    return columns.forecasts(series, stamps, tracker.forecast(request.forecast, times=times))
+
+
+def _stream(request: Request, subject: Any, stdout: BinaryIO) -> None:
+    say, ahead = request.say, 1
+    if isinstance(subject, motes.Candidate | str | None):
+        ahead = request.fit_rows
+        say(f"output begins after {ahead} rows, on which the model is fitted (--fit-rows, --set)")
+    if sys.stdin and sys.stdin.isatty():
+        say("reading rows from the terminal; end with Ctrl-D, or give a FILE")
+    with naming_file(request.file):
+        table, rest = stream_table(standard_input(), request.options, say, ahead)
+        reader = series_reader(table, request.options, say, [subject], whole=False)
+        many: list[Series] | None = reader.read(table)
+    assert many is not None
+    fresh = _tracker(request, subject, many)
+    columns = Columns(reader, fresh, forecast=False)
+    trackers: dict[str | None, motes.Filter] = {}
+    with ExitStack() as stack:
+        file = stack.enter_context(request.output.open("wb")) if request.output else stdout
+        file.write(columns.header.encode())
+        while many is not None:
+            lines: dict[int, str] = {}
+            for series in many:
+                if series.label not in trackers:
+                    trackers[series.label] = copy.deepcopy(fresh)
+                stepped = _steps(trackers[series.label], series)
+                lines |= zip(series.places, columns.estimates(series, *stepped), strict=True)
+            file.write("".join(lines[place] for place in sorted(lines)).encode())
+            file.flush()
+            with naming_file(request.file):
+                record = next(rest, None)
+                many = None if record is None else reader.read(table.with_rows([record]))
+
+
+def _steps(tracker: motes.Filter, series: Series) -> list[Any]:
+    """The laid-out rows, means, covariances and log-likelihoods of a series' rows."""
+    rows = []
+    with _naming_line(series):
+        for row, y in enumerate(series.y):
+            t, u = (None if part is None else part[row] for part in (series.times, series.inputs))
+            log_likelihood = tracker.step(y, t=t, u=u)
+            rows.append((tracker._clock.row, tracker.mean, tracker.cov, log_likelihood))
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def _tracker(request: Request, subject: Any, many: list[Series]) -> motes.Filter:
+    """The filter to run, fitted to the series if it has parameters to fit."""
+    if isinstance(subject, motes.Candidate | str | None):
+        subject = _fitted(request, subject, many)
+    if isinstance(subject, motes.Filter):
+        if request.kind is None and not request.filter_settings:
+            request.say(f"filter: {type(subject).__name__}")
+            return subject
+        kind, model = request.kind or type(subject), getattr(subject, "model", None)
+        if model is None:
+            raise ValueError(
+                f"{type(subject).__name__} has no single model, so --filter, --filter-set and "
+                "--particles do not apply; choose another --model"
+            )
+        own = subject._settings() if kind is type(subject) else {}
+        settings = {name: own[name] for name in own if name != "model"} | request.filter_settings
+    else:
+        from ..selection.filters import suited_filters
+
+        model, settings = subject, request.filter_settings
+        kind = request.kind or (
+            motes.ParticleFilter if "n_particles" in settings else suited_filters(model)[-1]  # type: ignore[assignment]
+        )
+    tracker = build_filter(kind, model, settings, request.seed)
+    request.say(f"filter: {type(tracker).__name__} (--filter)")
+    return tracker
+
+
+def _fitted(request: Request, subject: Any, many: list[Series]) -> motes.Filter:
+    say, data = request.say, as_arguments(many)
+    if subject is None:
+        say("comparing the ready models (--model chooses one)")
+        comparison = motes.compare(
+            None, **data, seed=request.seed, progress=lambda work: say(f"trying {work}")
+        )
+        say(comparison.reason)
+        subject = comparison.recommendation
+    say(f"fitting {subject if isinstance(subject, str) else request.model}")
+    if isinstance(subject, str):
+        found = motes.fit(subject, **data, seed=request.seed)
+    else:
+        found = motes.fit(**vars(subject), **data, seed=request.seed)
+    if found.params:
+        values = (f"{name}={_short(value)}" for name, value in found.params.items())
+        say(f"fitted: {', '.join(values)}")
+    return found.filter
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, np.ndarray | list | tuple):
+        return f"[{','.join(map(_short, value))}]"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+@contextmanager
+def _naming_line(series: Series) -> Iterator[None]:
+    """A filter counts rows from 0 within a group; the user knows the file's lines."""
+    try:
+        yield
+    except motes.FilterError as error:
+        row = error.row - series.first_row
+        place = f"line {series.lines[row]}" if row < len(series.lines) else "in the forecast"
+        raise ValueError(f"{place}: {error.cause}") from error.__cause__
+    except ValueError as error:
+        if series.label is not None:
+            error.args = (f"group {shown(series.label)}: {error}",)
+        raise
+
+
+@contextmanager
+def _kept_open(stream: BinaryIO) -> Iterator[BinaryIO]:
+    yield stream
+    stream.flush()

@@ -1,0 +1,141 @@
+"""Text tables: which separator they have, and their records."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from .dates import CLOCK, TRIPLE
+from .options import ReadOptions, shown
+from .structure import Record, Structure, find_structure, is_value
+
+#: Any run of blanks; the same, but for the one between a date and its time; two blanks or more.
+SPACES, STAMPED, WIDE = "spaces", "stamped", "wide"
+ONE_COLUMN = "\0"
+
+_NAMED = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "none": ONE_COLUMN}
+_NAMED |= {"space": SPACES, " ": SPACES}
+_WORD = r'"([^"]*)"|([^ \t\r\n]+)'
+_CELLS = {
+    SPACES: re.compile(_WORD),
+    STAMPED: re.compile(r'"([^"]*)"|((?:[\d/.-]{8,10} +(?=\d\d?:\d\d))?[^ \t\r\n]+)'),
+    WIDE: re.compile(r'"([^"]*)"|([^ \t\r\n]+(?: [^ \t\r\n]+)*)'),
+}
+
+
+def split(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[Record]:
+    """The records of lines that begin at line `first`. An empty line has no cells."""
+    if separator in _CELLS:
+        for line, text in enumerate(lines, first):
+            cells = [quoted or bare for quoted, bare in _CELLS[separator].findall(text)]
+            if cells[:1] == ["#"]:
+                cells[:2] = [" ".join(cells[:2])]
+            yield line, cells
+        return
+    # A line of blanks is ruled off like a comment; an empty one may be a lone column's gap.
+    marked = ("#" if text.strip("\r\n").isspace() else text for text in lines)
+    reader = csv.reader(marked, delimiter=separator, skipinitialspace=True)
+    line = first
+    try:
+        for cells in reader:
+            end = first + reader.line_num
+            if end - line > 1 and any(_swallows_rows(text, separator) for text in cells):
+                raise csv.Error
+            yield line, [text.strip() for text in cells]
+            line = end
+    except csv.Error:
+        raise ValueError(
+            f'line {line} has a cell that does not end, as when a quote (") is left open'
+        ) from None
+
+
+def _swallows_rows(text: str, separator: str) -> bool:
+    rows = [line.split(separator) for line in text.splitlines()[1:]]
+    expected = 1 if separator == ONE_COLUMN else 2
+    return any(len(cells) >= expected and any(map(is_value, cells)) for cells in rows)
+
+
+def find_separator(lines: Sequence[str], options: ReadOptions) -> tuple[str, Structure] | None:
+    """The separator that makes the most of the lines into values under a header."""
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I) if lines else None
+    if given := options.separator or (declared and declared[1]):
+        if len(given := _NAMED.get(given, given)) != 1 and given != SPACES:
+            raise ValueError(
+                f"--separator must be one character, tab, space or none, not {shown(given)}"
+            )
+        candidates = [SPACES, STAMPED, WIDE] if given == SPACES else [given]
+    else:
+        present = [mark for mark in "\t;|," if any(mark in line for line in lines)]
+        candidates = [*present, ONE_COLUMN, SPACES, STAMPED, WIDE]
+    found: dict[str, tuple[float, Structure, list[Record]]] = {}
+    for separator in candidates:
+        records: list[Record] = []
+        # An open quote is reported when the table is read, with the separator that suits the rest.
+        with suppress(ValueError):
+            records.extend(split(lines, separator))
+        if structure := find_structure(records, options):
+            found[separator] = _merit(records, structure), structure, records
+            if found[separator][0] > 1.45:
+                break
+    if not found:
+        for _ in split(lines, candidates[0]):
+            pass
+        return None
+    best = max(found, key=lambda separator: round(found[separator][0], 6))
+    _, structure, records = found[best]
+    if best == "," and ONE_COLUMN in found and not structure.header and structure.width == 2:
+        _refuse_lone_commas(records[structure.first :])
+    return best, _align_header(structure, records, best)
+
+
+def _merit(records: list[Record], structure: Structure) -> float:
+    rows = [cells for _, cells in records[structure.first :] if cells][:50]
+    rows = [cells for cells in rows if any(char.isdigit() for char in "".join(cells))]
+    filled = max((len(cells) for cells in rows), key=[len(cells) for cells in rows].count)
+    shares = [
+        sum(len(text) for text in cells if is_value(text)) / len("".join(cells))
+        for cells in rows
+        if len(cells) == filled
+    ]
+    header = structure.header or []
+    fits = len(header) == filled or (0 < len(header) < filled and not any(rows[0][len(header) :]))
+    return sum(shares) / len(rows) + 0.5 * fits
+
+
+def _refuse_lone_commas(records: list[Record]) -> None:
+    rows = [cells for _, cells in records if len(cells) == 2]
+    if all(re.fullmatch(r"-?\d+,\d+", ",".join(cells)) for cells in rows):
+        firsts = [int(cells[0]) for cells in rows]
+        if firsts != sorted(set(firsts)):
+            raise ValueError(
+                f"line {records[0][0]}: {shown(','.join(rows[0]))} may be two numbers, or one with "
+                "a decimal comma; give --separator comma or --separator none"
+            )
+
+
+def _align_header(structure: Structure, records: list[Record], separator: str) -> Structure:
+    header = structure.header
+    rows = [record for record in records[structure.first :] if any(map(is_value, record[1]))]
+    line, cells = rows[0]
+    if header and separator in _CELLS and all(len(other) < len(header) for _, other in rows):
+        # Words that do not line up with the columns are a title.
+        above = [*structure.above, (records[structure.first - 1][0], header)]
+        return replace(structure, header=None, width=len(cells), above=above)
+    if header is None or not any(cells[len(header) :]):
+        return structure
+    names_rows = not TRIPLE.match(cells[0]) and not CLOCK.match(cells[0])
+    if len(header) == structure.width - 1 and separator in (SPACES, "\t") and names_rows:
+        # R and pandas leave the column of row names without a heading.
+        return replace(structure, header=["", *header])
+    raise ValueError(
+        f"line {line} has {len(cells)} cells under {len(header)} names; if a comma is a decimal "
+        "mark, put such numbers in quotes, and otherwise give --separator or --header-line"
+    )
+
+
+def keeps_place(separator: str) -> bool:
+    """Whether an empty cell leaves a trace, so that the cells of a short row are the first ones."""
+    return separator not in _CELLS

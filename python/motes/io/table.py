@@ -1,0 +1,139 @@
+"""Any file as named columns of text, whole or a row at a time."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from .binary import parquet_columns, workbook_records
+from .delimited import find_separator, keeps_place, split
+from .encoding import text_lines
+from .options import ReadOptions, Say
+from .structure import SAMPLE, Record, Structure, data_rows, find_structure, tell_skipped
+
+_WORKBOOK, _PARQUET, _GZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"PAR1", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells as text, by column, and the line on which each row stands."""
+
+    names: list[str]
+    columns: Sequence[Sequence[str]]
+    lines: Sequence[int]
+    separator: str | None = None
+
+    def with_rows(self, rows: Iterable[Record]) -> Table:
+        records = list(rows)
+        columns = list(zip(*(cells for _, cells in records), strict=True))
+        return Table(self.names, columns, [line for line, _ in records], self.separator)
+
+
+def read_table(content: bytes, options: ReadOptions, say: Say) -> Table:
+    """A whole file. Its kind is told from its content, never from its name."""
+    if content.startswith(_GZIP):
+        try:
+            content = gzip.decompress(content)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"this gzip file is damaged: {error}") from None
+    if content.startswith(_OLD_WORKBOOK):
+        raise ValueError("this is an xls or a password-protected workbook; save it as xlsx or CSV")
+    if options.sheet is not None and not content.startswith(_WORKBOOK):
+        raise ValueError("--sheet is for xlsx workbooks, and this is not one")
+    if content.startswith(_PARQUET):
+        names, columns = parquet_columns(io.BytesIO(content))
+        table = Table(names, columns, range(1, len(columns[0]) + 1 if columns else 1))
+    elif content.startswith(_WORKBOOK):
+        records = workbook_records(io.BytesIO(content), options, say)
+        structure = find_structure(records[:SAMPLE], options)
+        if structure is None:
+            raise _no_table(any(cells for _, cells in records))
+        rows = _rows(records, structure, options, say, pad=True)
+        table = Table(structure.names, [], []).with_rows(rows)
+    else:
+        # Python's csv module on Windows ends lines so, unless it is told not to.
+        content = content.replace(b"\r\r\n", b"\r\n")
+        lines = text_lines(io.BytesIO(content), content, options.encoding, say)
+        empty, rows = _text_table(list(islice(lines, SAMPLE)), lines, options, say)
+        table = empty.with_rows(rows)
+    if not table.lines:
+        raise _no_table(True)
+    return table
+
+
+def stream_table(
+    stream: io.BufferedReader, options: ReadOptions, say: Say, ahead: int = 1
+) -> tuple[Table, Iterator[Record]]:
+    """A table's first `ahead` rows, and the later ones as they arrive.
+
+    No line is waited for beyond those rows, so the table's form is judged from them alone.
+    """
+    start = stream.peek(4)
+    if start.startswith((_WORKBOOK, _PARQUET, _GZIP, _OLD_WORKBOOK)):
+        return read_table(stream.read(), options, say), iter(())
+    lines = text_lines(stream, start, options.encoding, say)
+    head: list[str] = []
+    for line in islice(lines, SAMPLE):
+        head.append(line)
+        if len(head) >= ahead and _reaches_data(head, options):
+            break
+    empty, rows = _text_table(head, lines, options, say)
+    first = []
+    for record in rows:
+        first.append(record)
+        if len(first) >= ahead and record[0] >= len(head):
+            break
+    if not first:
+        raise _no_table(True)
+    return empty.with_rows(first), rows
+
+
+def _reaches_data(head: list[str], options: ReadOptions) -> bool:
+    """A title with a number in it passes for a row, but for one with words and no header."""
+    if not any(char.isdigit() for char in head[-1]):
+        return False
+    try:
+        found = find_separator(head, options)
+    except ValueError:
+        return False
+    if found is None:
+        return False
+    structure = found[1]
+    unnamed = structure.header is None and options.header_line is None
+    return not unnamed or 0 in structure.valued or len(head) - structure.first > 20
+
+
+def _text_table(
+    head: list[str], rest: Iterator[str], options: ReadOptions, say: Say
+) -> tuple[Table, Iterator[Record]]:
+    text = "".join(head).lstrip()
+    if text.startswith(('{"', "{\n", "[{", "[\n", "<?xml", "<!", "<html")):
+        raise ValueError("this is JSON or markup, not a table; save it as CSV, xlsx or Parquet")
+    if (found := find_separator(head, options)) is None:
+        raise _no_table(bool(text))
+    separator, structure = found
+    records = split(chain(head, rest), separator)
+    rows = _rows(records, structure, options, say, pad=keeps_place(separator))
+    return Table(structure.names, [], [], separator), rows
+
+
+def _rows(
+    records: Iterable[Record], structure: Structure, options: ReadOptions, say: Say, *, pad: bool
+) -> Iterator[Record]:
+    tell_skipped(structure.above, "above", say)
+    if structure.header is None and options.header_line is None:
+        say("no header was found, so columns go by number (--header-line)")
+    return data_rows(islice(records, structure.first, None), structure, options, say, pad=pad)
+
+
+def _no_table(has_text: bool) -> ValueError:
+    if not has_text:
+        return ValueError("it is empty")
+    return ValueError(
+        f"no rows of numbers were found in its first {SAMPLE} lines; "
+        "if it has some, give --separator or --header-line"
+    )
