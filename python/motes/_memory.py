@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 # Asking costs as much as a small job, and nothing this small fails for want of memory.
 _ALWAYS_FITS = 32 * 2**20
+
+_allowance: ContextVar[int | None] = ContextVar("allowance", default=None)
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -16,11 +20,30 @@ class TooLargeError(MemoryError, ValueError):
 
 def require_memory(size: int, what: str) -> None:
     """Raise unless `size` bytes are free. `what` names the argument, as in "n_particles=10"."""
+    charge(size, what)
     if size > _ALWAYS_FITS and (free := available_memory()) is not None and size > free:
         raise TooLargeError(
             f"{what} needs {size / 2**30:,.1f} GiB of memory, "
             f"but only {free / 2**30:,.1f} GiB is available"
         )
+
+
+@contextmanager
+def allowance(size: int) -> Iterator[None]:
+    """Within this, the sizes that this thread requires or charges may add up to `size` bytes."""
+    token = _allowance.set(size)
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def charge(size: int, what: str) -> None:
+    """Count a size that a file may have dictated against the allowance, if one is in force."""
+    if (left := _allowance.get()) is not None:
+        if size > left:
+            raise TooLargeError(f"{what} needs {size // 2**20:,} MiB of memory")
+        _allowance.set(left - size)
 
 
 def available_memory() -> int | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -275,7 +276,7 @@ class Distribution(Recordable):
 def recorded_arguments(record: Record) -> dict[str, Exprs]:
     entries, arguments = from_record(record["graph"]), {}
     for name, shape in record["shapes"].items():
-        size = int(np.prod(shape))
+        size = math.prod(whole_number(f"a length of {name}", n, 0, len(entries)) for n in shape)
         arguments[name], entries = vector(entries[:size]).reshape(shape), entries[size:]
     return arguments
 

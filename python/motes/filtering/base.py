@@ -352,7 +352,7 @@ class Filter(Recordable):
                 raise ValueError("the saved row does not fit the model")
             origin = record["origin"]
             restored._clock = Clock(
-                row, None if origin is None else whole_number("origin", origin, -(2**63), 2**63)
+                row, None if origin is None else whole_number("origin", origin, 1 - 2**63, 2**63 - 1)
             )
             restored._restore(record["state"])
         return restored

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .. import _core
 from .._arguments import Floats, Seed, seed_bits, whole_number
-from .._memory import require_memory
+from .._memory import charge, require_memory
 from .._records import Record, Recordable
 from ..distributions import Distribution
 from ..distributions.base import Noise
@@ -210,6 +210,9 @@ class Model(Described, Recordable):
     def _from_record(cls, record: Record) -> Self:
         initial, transition, observation = record["laws"]
         n_inputs = whole_number("n_inputs", record["n_inputs"], 0, 2**20)
+        # A file states these sizes in a few bytes: a symbol an input, and covariances of the state.
+        charge(1024 * n_inputs, f"n_inputs={n_inputs:,}")
+        charge(32 * initial.size**2, f"a state of size {initial.size:,}")
         stacks = {name: whole_number(name, length) for name, length in record["stacks"].items()}
         model = cls.__new__(cls)
         model._assemble(
