@@ -1,6 +1,6 @@
 """Bayesian state estimation: write the model once in numpy, run every filter on it."""
 
-from . import models
+from . import localization, models
 from ._core import __version__
 from .distributions import (
     Binomial,
@@ -31,6 +31,7 @@ from .kalman import (
 )
 from .model import BatchModel, LinearModel, Model, Step
 from .particle import (
+    AdaptiveCount,
     AuxiliaryParticleFilter,
     Cluster,
     MonteCarloParticleFilter,
@@ -39,6 +40,7 @@ from .particle import (
     ParticleResult,
     PointMassFilter,
     PointMassResult,
+    Recovery,
     RegularizedParticleFilter,
     SmoothedParticleResult,
     UnscentedParticleFilter,
@@ -49,6 +51,7 @@ from .selection import Candidate, Comparison, Fit, compare, fit, run_many
 from .trace import lookup, wrap_angle
 
 __all__ = [
+    "AdaptiveCount",
     "AuxiliaryParticleFilter",
     "BatchModel",
     "Binomial",
@@ -82,6 +85,7 @@ __all__ = [
     "PointMassFilter",
     "PointMassResult",
     "Poisson",
+    "Recovery",
     "RegularizedParticleFilter",
     "Result",
     "SelfOrganizingFilter",
@@ -98,6 +102,7 @@ __all__ = [
     "compare",
     "fit",
     "load",
+    "localization",
     "lookup",
     "models",
     "regularize",

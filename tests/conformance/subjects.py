@@ -64,6 +64,11 @@ SUBJECTS = [
     particles("sir", motes.ParticleFilter, threshold=1),
     particles("auxiliary", motes.AuxiliaryParticleFilter, threshold=1),
     particles("regularized", motes.RegularizedParticleFilter),
+    particles(
+        "adaptive_count",
+        motes.ParticleFilter,
+        adaptive_count=motes.AdaptiveCount(np.inf, min_particles=50_000),
+    ),
     particles("guided", guided),
     particles("unscented_particle", motes.UnscentedParticleFilter),
     particles("monte_carlo_particle", motes.MonteCarloParticleFilter, n_samples=1000),

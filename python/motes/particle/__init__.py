@@ -6,6 +6,7 @@ from .filter import ParticleFilter
 from .forecasting import ParticleForecast
 from .gaussian import MonteCarloParticleFilter, UnscentedParticleFilter
 from .kernel import regularize
+from .options import AdaptiveCount, Recovery
 from .point_mass import PointMassFilter, PointMassResult
 from .regularized import RegularizedParticleFilter
 from .resampling import resample
@@ -13,6 +14,7 @@ from .result import ParticleResult
 from .smoothing import SmoothedParticleResult
 
 __all__ = [
+    "AdaptiveCount",
     "AuxiliaryParticleFilter",
     "Cluster",
     "MonteCarloParticleFilter",
@@ -21,6 +23,7 @@ __all__ = [
     "ParticleResult",
     "PointMassFilter",
     "PointMassResult",
+    "Recovery",
     "RegularizedParticleFilter",
     "SmoothedParticleResult",
     "UnscentedParticleFilter",

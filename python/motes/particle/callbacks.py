@@ -14,7 +14,7 @@ from ..trace import wrap_angle
 
 Report = tuple[float, float, bool]
 
-_MOVE, _SCORE = 0, 1
+_MOVE, _SCORE, _JUMP = 0, 1, 2
 
 
 class Callbacks:
@@ -34,15 +34,20 @@ class Callbacks:
         seed, turn = self._engine.turn()
         if predict:
             step = batch_step(self._model, row, [seed, turn, _MOVE])
-            parents = self._engine.parents()
-            states = batch_states(self._model, self._count, "transition", parents, step)
+            parents, jumpers = self._engine.parents()
+            states = batch_states(self._model, len(parents), "transition", parents, step)
+            if jumpers:
+                step = batch_step(self._model, row, [seed, turn, _JUMP])
+                landed = batch_states(self._model, jumpers, "initial", jumpers, step)
+                states = np.asfortranarray(np.concatenate([states, landed]))
+                states.flags.writeable = False
         else:
             states = self._engine.particles()
         y, scores = row[self._model._layout.observed].copy(), None
         if not np.isnan(y).all():
             step = batch_step(self._model, row, [seed, turn + predict, _SCORE])
             scores = np.ascontiguousarray(
-                _call(self._model, "log_likelihood", (self._count,), states, y, step)
+                _call(self._model, "log_likelihood", (len(states),), states, y, step)
             )
         return self._engine.accept(states.T if predict else None, scores)
 

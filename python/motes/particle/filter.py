@@ -28,6 +28,7 @@ from ..model.layout import K
 from .callbacks import Callbacks
 from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
 from .diagnosis import explain_failure, require_density
+from .options import AdaptiveCount, Recovery, engine_options
 from .posterior import CloudFilter
 from .proposal import Proposal, proposal_program, trace_proposal
 from .result import ParticleResult
@@ -50,6 +51,8 @@ class ParticleFilter(CloudFilter):
             given the row's observation `y` (n_observed,). It is traced like a transition, which
             must have a density. Row 0 is drawn from the prior. A row with a missing value or
             without process noise, and a `predict`, use the transition.
+        adaptive_count: an `AdaptiveCount`, to use fewer than `n_particles` when the cloud is small.
+        recovery: a `Recovery`, to find the state again after a jump that the model does not expect.
 
     A `MotesWarning` is given, once a run, if the weights collapse onto one particle.
 
@@ -57,6 +60,7 @@ class ParticleFilter(CloudFilter):
     """
 
     _result_type: ClassVar[type[Result]] = ParticleResult
+    _warns_of_collapse = True
 
     def __init__(
         self,
@@ -69,6 +73,8 @@ class ParticleFilter(CloudFilter):
         threads: int | None = None,
         on_impossible: str = "raise",
         proposal: Proposal | None = None,
+        adaptive_count: AdaptiveCount | None = None,
+        recovery: Recovery | None = None,
     ) -> None:
         if not isinstance(model, Model | BatchModel):
             raise TypeError(f"model must be a motes.Model or a motes.BatchModel, not {model!r}")
@@ -86,6 +92,10 @@ class ParticleFilter(CloudFilter):
             self._n_particles * (16 * layout.n_states + 32), f"n_particles={self._n_particles:,}"
         )
         whole_number("n_particles", self._n_particles, 1, _core.MAX_PARTICLES)
+        options = engine_options(
+            model, self._n_particles, self._threshold, adaptive_count, recovery
+        )
+        self._adaptive_count, self._recovery = adaptive_count, recovery
         self._engine = _core.ParticleEngine(
             self._programs(model) if isinstance(model, Model) else {},
             n_states=layout.n_states,
@@ -96,6 +106,7 @@ class ParticleFilter(CloudFilter):
             resampling=self._resampling,
             threshold=self._threshold,
             threads=thread_count(threads),
+            **options,
         )
         self._driver: _core.ParticleEngine | Callbacks = (
             self._engine
@@ -111,6 +122,7 @@ class ParticleFilter(CloudFilter):
 
     @property
     def n_particles(self) -> int:
+        """With an adaptive count, the largest; `len(weights)` is the present one."""
         return self._n_particles
 
     @property
@@ -134,6 +146,13 @@ class ParticleFilter(CloudFilter):
         self._ensure_state()
         return self._engine.ess()
 
+    @property
+    @exclusive
+    def alarm(self) -> float:
+        """From 0 to 1: how much the latest rows suggest a jump. Without `recovery` it is 0."""
+        self._ensure_state()
+        return self._engine.alarm()[0]
+
     def _programs(self, model: Model) -> dict[str, _core.Program]:
         require_density(model, type(self).__name__)
         programs = {
@@ -143,6 +162,8 @@ class ParticleFilter(CloudFilter):
         }
         if self._proposal is not None:
             programs["proposal"] = proposal_program(model, self._proposal)
+        if self._recovery is not None:
+            programs["jump"] = self._recovery._program(model)
         return programs
 
     def _new_watch(self) -> CollapseWatch:
@@ -153,7 +174,8 @@ class ParticleFilter(CloudFilter):
 
     def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
         log_likelihood = super()._take(row, origin, predict=predict)
-        self._watch.look_at_row(self._engine.ess(), self.n_particles, int(row[K]))
+        if self._warns_of_collapse:
+            self._watch.look_at_row(self._engine.ess(), self.n_particles, int(row[K]))
         return log_likelihood
 
     def _start(self, row: Floats) -> None:
@@ -190,18 +212,22 @@ class ParticleFilter(CloudFilter):
             "ess": ((), float),
             "resampled": ((), bool),
             "skipped": ((), bool),
+            "n_particles": ((), np.int64),
+            **({} if self._recovery is None else {"alarm": ((), float)}),
         }
 
     def _row_results(self) -> dict[str, Any]:
         health = {"ess": self._engine.ess(), "resampled": self._resampled, "skipped": self._skipped}
+        health["n_particles"] = self._engine.count()
+        if self._recovery is not None:
+            health["alarm"] = self._engine.alarm()[0]
         return super()._row_results() | health
 
     def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
         before = self._count_rows()
         if self._driver is self._engine:
-            outputs = [
-                columns[name] for name in ("mean", "cov", "log_likelihoods", "ess", "resampled")
-            ]
+            names = ("mean", "cov", "log_likelihoods", "ess", "resampled", "n_particles")
+            outputs: list[Any] = [*(columns[name] for name in names), columns.get("alarm")]
             try:
                 return self._engine.run(rows, update_first, SLICE_SECONDS, *outputs)
             except StepFailure as failure:
@@ -215,7 +241,19 @@ class ParticleFilter(CloudFilter):
         return super()._count_rows() + self._engine.rows_run
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        if self._recovery is not None and stage == "predict" and isinstance(self._model, Model):
+            law = self._recovery._law(self._model)
+            if cause := self._model._diagnose(law, np.empty((10_000, 0)), row, "sample"):
+                return f"in a jump, {cause}"
         return explain_failure(self._model, self._engine, failure, row, stage, self._proposal)
+
+    def _smooth(self, rows: Floats, origin: int | None) -> Result:
+        if self._recovery is not None:
+            raise ValueError(
+                "a filter with recovery cannot smooth, as a particle that jumped has no past; "
+                "smooth each stretch between jumps with a filter that has none"
+            )
+        return super()._smooth(rows, origin)
 
     def _settings(self) -> Record:
         return {
@@ -227,18 +265,18 @@ class ParticleFilter(CloudFilter):
             "threads": self._threads,
             "on_impossible": self._on_impossible,
             "proposal": self._proposal,
+            "adaptive_count": self._adaptive_count,
+            "recovery": self._recovery,
         }
 
     def _state(self) -> Record:
-        return dict(
-            zip(
-                ("seed", "turn", "states", "weights", "tallies"),
-                self._engine.snapshot(),
-                strict=True,
-            )
-        )
+        names = ("seed", "turn", "states", "weights", "tallies", "alarm_odds", "jumpers")
+        return dict(zip(names, self._engine.snapshot() + self._engine.alarm()[1:], strict=True))
 
     def _restore(self, state: Record) -> None:
-        arrays = [real_array(name, state[name]) for name in ("states", "weights", "tallies")]
-        self._engine.restore(state["seed"], state["turn"], *arrays)
+        arrays: list[Any] = [
+            real_array(name, state[name]) for name in ("states", "weights", "tallies")
+        ]
+        alarm: list[Any] = [state["alarm_odds"], state["jumpers"]]
+        self._engine.restore(state["seed"], state["turn"], *arrays, *alarm)
         self._run_seed = state["seed"]

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use motes_core::particle::{
-    self as core, Failure, History, Programs, Settings, SetupError, Snapshot,
+    self as core, AdaptiveCount, Alarm, Failure, History, Programs, Recovery, Settings, SetupError,
+    Snapshot,
 };
 use motes_core::simd::Level;
 use numpy::{PyArray1, PyArray2, PyArrayMethods, PyUntypedArrayMethods};
@@ -65,14 +66,19 @@ impl ParticleEngine {
         Ok((report.log_likelihood, report.ess, report.resampled))
     }
 
-    fn states_shape(&self) -> [usize; 2] {
-        [self.engine.settings().n_states, self.engine.settings().n_particles]
+    /// The engine checks the number of particles.
+    fn states_shape(&self, states: &PyReadonlyArray2<f64>) -> [usize; 2] {
+        [self.engine.settings().n_states, states.shape()[1]]
     }
 }
 
 #[pymethods]
 impl ParticleEngine {
     #[new]
+    #[pyo3(signature = (
+        programs, n_states, row_len, n_observed, angles, n_particles, resampling, threshold,
+        threads, adaptive_count = None, recovery = None
+    ))]
     #[allow(clippy::too_many_arguments, reason = "Python passes them by name")]
     fn new(
         py: Python<'_>,
@@ -85,6 +91,8 @@ impl ParticleEngine {
         resampling: &str,
         threshold: f64,
         threads: usize,
+        adaptive_count: Option<(Vec<f64>, usize, f64, f64)>,
+        recovery: Option<(f64, f64)>,
     ) -> PyResult<Self> {
         let mut take = |name| programs.remove(name).map(|program| Arc::clone(&program.0));
         let taken = Programs {
@@ -94,6 +102,7 @@ impl ParticleEngine {
             proposal: take("proposal"),
             look_ahead: take("look_ahead"),
             jitter: take("jitter"),
+            jump: take("jump"),
         };
         if let Some(name) = programs.keys().next() {
             return Err(value_error(format!("the engine has no use for a program named {name:?}")));
@@ -105,6 +114,10 @@ impl ParticleEngine {
             n_observed,
             angles,
             n_particles,
+            adaptive_count: adaptive_count.map(|(bin_sizes, min_particles, error, quantile)| {
+                AdaptiveCount { bin_sizes, min_particles, error, quantile }
+            }),
+            recovery: recovery.map(|(probability, share)| Recovery { probability, share }),
             scheme,
             threshold,
             threads,
@@ -141,6 +154,8 @@ impl ParticleEngine {
         mut log_likelihoods: PyReadwriteArray1<f64>,
         mut ess: PyReadwriteArray1<f64>,
         mut resampled: PyReadwriteArray1<bool>,
+        mut n_particles: PyReadwriteArray1<i64>,
+        mut alarm: Option<PyReadwriteArray1<f64>>,
     ) -> PyResult<()> {
         let (len, n) = (rows.shape()[0], self.engine.settings().n_states);
         let rows = elements("rows", &rows, &[len, self.engine.settings().row_len])?;
@@ -150,6 +165,8 @@ impl ParticleEngine {
             log_likelihood: elements_mut("log_likelihoods", &mut log_likelihoods, &[len])?,
             ess: elements_mut("ess", &mut ess, &[len])?,
             resampled: elements_mut("resampled", &mut resampled, &[len])?,
+            count: elements_mut("n_particles", &mut n_particles, &[len])?,
+            alarm: alarm.as_mut().map(|alarm| elements_mut("alarm", alarm, &[len])).transpose()?,
         };
         let budget = Duration::try_from_secs_f64(seconds).map_err(value_error)?;
         self.normalised = None;
@@ -165,12 +182,13 @@ impl ParticleEngine {
         seed: u64,
         states: PyReadonlyArray2<f64>,
     ) -> PyResult<Report> {
-        let states = elements("states", &states, &self.states_shape())?;
+        let states = elements("states", &states, &self.states_shape(&states))?;
         self.step(py, |engine| engine.start_with(seed, states))
     }
 
-    fn parents<'py>(&mut self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        lend_states(py, detached(py, || self.engine.parents())?.map_err(failure_error)?)
+    fn parents<'py>(&mut self, py: Python<'py>) -> PyResult<(Bound<'py, PyArray2<f64>>, usize)> {
+        let (parents, jumpers) = detached(py, || self.engine.parents())?.map_err(failure_error)?;
+        Ok((lend_states(py, parents)?, jumpers))
     }
 
     fn accept(
@@ -179,9 +197,10 @@ impl ParticleEngine {
         children: Option<PyReadonlyArray2<f64>>,
         scores: Option<PyReadonlyArray1<f64>>,
     ) -> PyResult<Report> {
-        let shape = self.states_shape();
-        let children =
-            children.as_ref().map(|array| elements("children", array, &shape)).transpose()?;
+        let children = children.as_ref();
+        let children = children
+            .map(|array| elements("children", array, &self.states_shape(array)))
+            .transpose()?;
         let scores = scores.as_ref().map(|array| array.as_slice()).transpose()?;
         self.step(py, |engine| engine.accept(children, scores))
     }
@@ -197,6 +216,16 @@ impl ParticleEngine {
 
     fn turn(&self) -> (u64, u64) {
         self.engine.turn()
+    }
+
+    fn count(&self) -> usize {
+        self.engine.cloud().states.count()
+    }
+
+    /// Its level, then its odds and the number of jumpers, which `restore` takes.
+    fn alarm(&self) -> (f64, f64, usize) {
+        let alarm = self.engine.alarm();
+        (alarm.level(), alarm.odds, alarm.jumpers)
     }
 
     fn ess(&self) -> f64 {
@@ -231,12 +260,14 @@ impl ParticleEngine {
         &self,
         py: Python<'py>,
     ) -> PyResult<(u64, u64, Array<'py>, Array<'py>, Array<'py>)> {
-        let Snapshot { seed, turn, states, weights, tallies } =
+        let Snapshot { seed, turn, states, weights, tallies, .. } =
             self.engine.snapshot().map_err(memory_error)?;
         let array = |values| PyArray1::from_vec(py, values);
         Ok((seed, turn, array(states), array(weights), array(tallies)))
     }
 
+    #[pyo3(signature = (seed, turn, states, weights, tallies, odds = 0.0, jumpers = 0))]
+    #[allow(clippy::too_many_arguments, reason = "one for each part of a snapshot")]
     fn restore(
         &mut self,
         py: Python<'_>,
@@ -245,9 +276,12 @@ impl ParticleEngine {
         states: PyReadonlyArray1<f64>,
         weights: PyReadonlyArray1<f64>,
         tallies: PyReadonlyArray1<f64>,
+        odds: f64,
+        jumpers: usize,
     ) -> PyResult<()> {
         let (states, weights, tallies) = (states.to_vec()?, weights.to_vec()?, tallies.to_vec()?);
-        let snapshot = Snapshot { seed, turn, states, weights, tallies };
+        let snapshot =
+            Snapshot { seed, turn, states, weights, tallies, alarm: Alarm { odds, jumpers } };
         self.normalised = None;
         detached(py, || self.engine.restore(&snapshot))?.map_err(setup_error)
     }

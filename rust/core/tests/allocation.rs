@@ -4,7 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use motes_core::particle::{Engine, Programs, Settings};
+use motes_core::particle::{AdaptiveCount, Engine, Programs, Recovery, Settings};
 use motes_core::resample::Scheme;
 use motes_core::simd::Level;
 use motes_core::tape::Instruction::{Apply, Constant, Normal, Shared, Varying};
@@ -49,6 +49,7 @@ fn random_walk(auxiliary: bool) -> Programs {
         transition: program(1, &[Varying(0), Normal, Apply(Op::Add, [0, 1, 0])]),
         likelihood: program(1, &scoring),
         look_ahead: program(1, &scoring).filter(|_| auxiliary),
+        jump: program(0, &[Normal]),
         ..Programs::default()
     }
 }
@@ -58,13 +59,23 @@ fn random_walk(auxiliary: bool) -> Programs {
 fn steps_do_not_allocate_and_a_particle_takes_at_most_48_bytes() {
     const COUNT: usize = 50_001;
     for (index, (_, scheme)) in Scheme::NAMED.into_iter().enumerate() {
-        for (threshold, angles) in [(1.0, vec![]), (0.5, vec![0])] {
+        for (threshold, angles, adapts) in
+            [(1.0, vec![], false), (0.5, vec![0], false), (0.5, vec![], true)]
+        {
+            let count = AdaptiveCount {
+                bin_sizes: vec![0.1],
+                min_particles: 100,
+                error: 0.02,
+                quantile: 2.0,
+            };
             let settings = Settings {
                 n_states: 1,
                 row_len: 1,
                 n_observed: 1,
                 angles,
                 n_particles: COUNT,
+                adaptive_count: adapts.then_some(count),
+                recovery: adapts.then_some(Recovery { probability: 0.3, share: 0.01 }),
                 scheme,
                 threshold,
                 threads: 2,

@@ -9,19 +9,24 @@
 
 mod batch;
 mod cloud;
+mod count;
 mod engine;
 mod look_ahead;
 mod moments;
+mod recovery;
 mod regularize;
 mod series;
 mod setup;
 mod snapshot;
 mod states;
 mod sweep;
+mod workshop;
 
 pub use cloud::Cloud;
+pub use count::AdaptiveCount;
 pub use engine::{Engine, Failure, Report};
 pub use moments::Moments;
+pub use recovery::{Alarm, Recovery};
 pub use regularize::Regularizer;
 pub use series::History;
 pub use setup::{Programs, Settings, SetupError};

@@ -11,6 +11,8 @@ pub struct History<'a> {
     pub log_likelihood: &'a mut [f64],
     pub ess: &'a mut [f64],
     pub resampled: &'a mut [bool],
+    pub count: &'a mut [i64],
+    pub alarm: Option<&'a mut [f64]>,
 }
 
 impl Engine {
@@ -23,7 +25,7 @@ impl Engine {
         rows: &[f64],
         update_first: bool,
         budget: Duration,
-        history: History,
+        mut history: History,
     ) -> (usize, Option<Failure>) {
         let (n, row_len) = (self.settings().n_states, self.settings().row_len);
         let started = Instant::now();
@@ -39,6 +41,10 @@ impl Engine {
             history.log_likelihood[done] = report.log_likelihood;
             history.ess[done] = report.ess;
             history.resampled[done] = report.resampled;
+            history.count[done] = self.cloud().states.count() as i64;
+            if let Some(alarm) = &mut history.alarm {
+                alarm[done] = self.alarm().level();
+            }
             done += 1;
             if started.elapsed() >= budget {
                 break;

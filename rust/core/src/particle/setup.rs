@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::count::AdaptiveCount;
+use super::recovery::Recovery;
 use crate::memory::OutOfMemory;
 use crate::parallel::MAX_THREADS;
 use crate::resample::{MAX_PARTICLES, Scheme};
@@ -15,7 +17,10 @@ pub struct Settings {
     pub row_len: usize,
     pub n_observed: usize,
     pub angles: Vec<usize>,
+    /// With an adaptive count, the first and the largest.
     pub n_particles: usize,
+    pub adaptive_count: Option<AdaptiveCount>,
+    pub recovery: Option<Recovery>,
     pub scheme: Scheme,
     /// Resample when the effective sample size is below this share of the particles; 1 is always.
     pub threshold: f64,
@@ -42,6 +47,8 @@ pub struct Programs {
     /// From a freshly resampled state to one nearby. Its shared inputs are the number of
     /// particles, then the mean and the covariance of the cloud before resampling.
     pub jitter: Option<Arc<Program>>,
+    /// From nothing to the state after a jump.
+    pub jump: Option<Arc<Program>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -59,11 +66,14 @@ pub enum SetupError {
 impl Settings {
     pub(super) fn check(&self) -> Result<(), SetupError> {
         let angles_in_order = self.angles.is_sorted_by(|a, b| a < b);
+        let count_fits = |rule: &AdaptiveCount| rule.fits(self.n_states, self.n_particles);
         let checks = [
             ("number of states", (1..=1 << 16).contains(&self.n_states)),
             ("number of observed values", self.n_observed <= self.row_len),
             ("list of angles", angles_in_order && self.angles.last() < Some(&self.n_states)),
             ("number of particles", (1..=MAX_PARTICLES).contains(&self.n_particles)),
+            ("adaptive count", self.adaptive_count.as_ref().is_none_or(count_fits)),
+            ("recovery", self.recovery.is_none_or(|recovery| recovery.fits(self.n_particles))),
             ("threshold", (0.0..=1.0).contains(&self.threshold)),
             ("number of threads", (1..=MAX_THREADS).contains(&self.threads)),
         ];
@@ -85,6 +95,7 @@ impl Programs {
             ("proposal", &self.proposal, (n, row, n + 1)),
             ("look-ahead", &self.look_ahead, (n, row, 1)),
             ("jitter", &self.jitter, (n, 1 + n + n * n, n)),
+            ("jump", &self.jump, (0, row, n)),
         ] {
             if program
                 .as_ref()
@@ -97,8 +108,8 @@ impl Programs {
     }
 
     pub(super) fn all(&self) -> impl Iterator<Item = &Program> {
-        let Self { initial, transition, likelihood, proposal, look_ahead, jitter } = self;
-        [initial, transition, likelihood, proposal, look_ahead, jitter]
+        let Self { initial, transition, likelihood, proposal, look_ahead, jitter, jump } = self;
+        [initial, transition, likelihood, proposal, look_ahead, jitter, jump]
             .into_iter()
             .flatten()
             .map(|p| &**p)

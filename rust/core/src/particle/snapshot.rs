@@ -1,6 +1,7 @@
 //! The engine's state as plain numbers, from which it goes on exactly as it would have.
 
 use super::engine::Engine;
+use super::recovery::Alarm;
 use super::setup::SetupError;
 use super::states;
 use super::sweep::Turn;
@@ -16,6 +17,7 @@ pub struct Snapshot {
     /// As [`crate::weights::Weights::export`] gives them.
     pub weights: Vec<f64>,
     pub tallies: Vec<f64>,
+    pub alarm: Alarm,
 }
 
 impl Engine {
@@ -29,15 +31,21 @@ impl Engine {
         let (stored, tallies) = cloud.weights.export();
         let mut weights = memory::filled(0.0, count)?;
         weights.copy_from_slice(stored);
-        Ok(Snapshot { seed, turn: number, states, weights, tallies })
+        Ok(Snapshot { seed, turn: number, states, weights, tallies, alarm: self.alarm() })
     }
 
     /// Leaves the engine as it was if the snapshot is not sound.
     pub fn restore(&mut self, snapshot: &Snapshot) -> Result<(), SetupError> {
         let shop = &mut self.shop;
         let (n, count) = (shop.settings.n_states, snapshot.weights.len());
-        if count != shop.settings.n_particles || snapshot.states.len() != n * count {
+        let most = shop.settings.n_particles;
+        let fewest = shop.settings.adaptive_count.as_ref().map_or(most, |rule| rule.min_particles);
+        if !(fewest..=most).contains(&count) || snapshot.states.len() != n * count {
             return Err(SetupError::Snapshot("their number does not match the settings"));
+        }
+        let Alarm { odds, jumpers } = snapshot.alarm;
+        if jumpers >= count || !(0.0..f64::INFINITY).contains(&odds) {
+            return Err(SetupError::Snapshot("the alarm is not valid"));
         }
         let spare = &mut shop.spare;
         (spare.weights.restore(&snapshot.weights, &snapshot.tallies))
@@ -50,6 +58,7 @@ impl Engine {
         }
         std::mem::swap(&mut shop.cloud, spare);
         shop.turn = Turn { seed: snapshot.seed, number: snapshot.turn };
+        shop.alarm = snapshot.alarm;
         Ok(())
     }
 }

@@ -19,6 +19,7 @@ pub(super) enum Purpose {
     Jitter,
     Move,
     Likelihood,
+    Jump,
 }
 
 /// Names the random streams of one move or one update.
@@ -87,6 +88,15 @@ pub(super) enum Source<'a, T> {
     Given(T),
 }
 
+/// The particles from `first` on have no parent: they jump.
+#[derive(Clone, Copy)]
+pub(super) struct Jump<'a> {
+    pub first: usize,
+    /// None if the mover is given, and so has their states already.
+    pub destination: Option<&'a Frame>,
+    pub log_weight: f64,
+}
+
 pub(super) struct Sweep<'a> {
     pub level: Level,
     pub count: usize,
@@ -94,6 +104,7 @@ pub(super) struct Sweep<'a> {
     pub weights: &'a Weights,
     pub parents: Parents<'a>,
     pub jitter: Option<&'a Frame>,
+    pub jump: Option<Jump<'a>>,
     /// A tape with one output more than there are states is a proposal, and that is its log-weight.
     pub mover: Source<'a, Columns<'a>>,
     pub scorer: Source<'a, &'a [f64]>,
@@ -157,13 +168,46 @@ impl Sweep<'_> {
         Ok(())
     }
 
-    /// A proposal's log-weights are left in the worker's `log_weights`.
+    /// How many of a block's `len` particles do not jump.
+    fn children(&self, block: usize, len: usize) -> usize {
+        self.jump.map_or(len, |jump| jump.first.saturating_sub(block * BLOCK).min(len))
+    }
+
     fn move_block(&self, worker: &mut Worker, block: usize, len: usize, out: &mut ColumnsMut) {
         let frame = match self.mover {
             Source::Tape(frame) => frame,
             Source::Given(states) => return states::copy(states.block(block), len, out),
             Source::Nothing => return,
         };
+        let children = self.children(block, len);
+        if children > 0 {
+            self.move_children(frame, worker, block, children, out);
+        }
+        if let Some(destination) = self.jump.and_then(|jump| jump.destination)
+            && children < len
+        {
+            let (n, lanes) = (self.states.n_states(), out.view().rows());
+            let mut drawn = ColumnsMut::new(&mut worker.staging[0], BLOCK, n, lanes);
+            let (stream, none) =
+                (&mut self.move_turn.stream(Purpose::Jump, block), Columns::none(lanes));
+            destination.run(self.level, &mut worker.registers, stream, none, &mut drawn, &mut []);
+            for index in 0..n {
+                out.column_mut(index)[children..len]
+                    .copy_from_slice(&drawn.view().column(index)[children..len]);
+            }
+        }
+        states::pad(out, len);
+    }
+
+    /// A proposal's log-weights are left in the worker's `log_weights`.
+    fn move_children(
+        &self,
+        frame: &Frame,
+        worker: &mut Worker,
+        block: usize,
+        len: usize,
+        out: &mut ColumnsMut,
+    ) {
         let (n, lanes) = (self.states.n_states(), out.view().rows());
         let [first, second] = &mut worker.staging;
         let mut gathered = ColumnsMut::new(first, BLOCK, n, lanes);
@@ -187,7 +231,6 @@ impl Sweep<'_> {
         }
         let stream = &mut self.move_turn.stream(Purpose::Move, block);
         frame.run(self.level, &mut worker.registers, stream, parents, out, &mut worker.log_weights);
-        states::pad(out, len);
     }
 
     fn weigh_block(
@@ -204,17 +247,24 @@ impl Sweep<'_> {
             term: &mut worker.scores[..lanes],
             started: self.proposes(),
         };
+        let children = self.children(block, len);
         match self.parents {
             Parents::Kept => sum.add(|term| self.weights.write_logarithms(self.level, block, term)),
-            Parents::Chosen { ancestors, tilt: Some(tilt) } => sum.add(|term| {
+            Parents::Chosen { ancestors, tilt: Some(tilt) } if children > 0 => sum.add(|term| {
                 tilt.write_corrections(
                     self.level,
                     self.weights,
-                    &ancestors[block * BLOCK..][..len],
+                    &ancestors[block * BLOCK..][..children],
                     term,
                 )
             }),
             _ => {}
+        }
+        if let Some(jump) = self.jump.filter(|_| children < len) {
+            if !std::mem::replace(&mut sum.started, true) {
+                sum.total.fill(0.0);
+            }
+            sum.total[children..].fill(jump.log_weight);
         }
         match self.scorer {
             Source::Nothing => {}
