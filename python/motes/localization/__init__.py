@@ -1,5 +1,9 @@
 """Where is the robot? A maze to learn on, and real maps with real laser logs."""
 
+from .carmen import Scan, read_carmen
+from .localizer import Localizer
 from .maze import Maze, Walk
+from .occupancy import OccupancyMap
+from .robot_model import OdometryNoise
 
-__all__ = ["Maze", "Walk"]
+__all__ = ["Localizer", "Maze", "OccupancyMap", "OdometryNoise", "Scan", "Walk", "read_carmen"]

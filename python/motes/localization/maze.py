@@ -29,8 +29,6 @@ MAX_SIDE, MAX_STATIONS = 1000, 200
 
 #: What a particle's likelihood is multiplied by in a wall, or outside the maze.
 _WALL_PENALTY = 0.5
-#: The standard deviation of the simulated robot's turn at each step, in radians.
-_TURN = 0.3
 #: How many directions the simulated robot tries before it counts as stuck.
 _TRIES = 2000
 
@@ -174,16 +172,19 @@ class Maze:
         step_length: float = 0.5,
         compass_spread: float = 0.3,
         range_std: float = 0.2,
+        turn_std: float = 0.3,
         kidnap_at: int | None = None,
         seed: Seed = None,
     ) -> Walk:
         """A robot that wakes anywhere and wanders for `steps` rows, turning away from walls.
 
-        At row `kidnap_at` it is carried to some other place, which the compass does not show.
-        The other arguments are those of `model`.
+        `turn_std` is the standard deviation of its turn at each step, in radians. At row
+        `kidnap_at` it is carried to some other place, which the compass does not show. The other
+        arguments are those of `model`.
         """
         step_length, compass_spread, range_std = _checked(step_length, compass_spread, range_std)
         steps = whole_number("steps", steps, 1)
+        turn_std = real_number("turn_std", turn_std, 0, 1e6)
         if kidnap_at is not None:
             kidnap_at = whole_number("kidnap_at", kidnap_at, 1, steps - 1)
         require_memory(80 * steps, f"steps={steps:,}")
@@ -191,9 +192,8 @@ class Maze:
         positions, headings = np.empty((steps, 2)), np.empty(steps)
         positions[0], headings[0] = self._anywhere(rng, 1)[0], rng.uniform(-np.pi, np.pi)
         for row in range(1, steps):
-            positions[row], headings[row] = self._stride(
-                positions[row - 1], headings[row - 1], step_length, rng
-            )
+            wish = math.remainder(headings[row - 1] + turn_std * rng.standard_normal(), math.tau)
+            positions[row], headings[row] = self._stride(positions[row - 1], wish, step_length, rng)
             if row == kidnap_at:
                 positions[row] = self._elsewhere(positions[row], rng)
         nearest = np.full(steps, np.inf)
@@ -222,10 +222,9 @@ class Maze:
     def _stride(
         self, position: Floats, heading: float, length: float, rng: np.random.Generator
     ) -> tuple[Floats, float]:
-        heading = math.remainder(heading + _TURN * rng.standard_normal(), math.tau)
         for _ in range(_TRIES):
             move = length * math.cos(heading), length * math.sin(heading)
-            if self._is_clear(*position, *move, checks=math.ceil(10 * length)):
+            if self._is_clear(position, move, checks=math.ceil(10 * length)):
                 return position + move, heading
             heading = rng.uniform(-math.pi, math.pi)
         raise ValueError(
@@ -233,8 +232,8 @@ class Maze:
             f"every step of step_length={length:g} meets a wall"
         )
 
-    def _is_clear(self, x: float, y: float, dx: float, dy: float, checks: int) -> bool:
-        height, width = self._free.shape
+    def _is_clear(self, position: Floats, move: tuple[float, float], checks: int) -> bool:
+        (height, width), (x, y), (dx, dy) = self._free.shape, position.tolist(), move
         for check in range(1, checks + 1):
             across, up = x + dx * check / checks, y + dy * check / checks
             if not (0 <= across < width and 0 <= up < height and self._free[int(up), int(across)]):

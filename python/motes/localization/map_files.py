@@ -1,0 +1,180 @@
+"""Reading the YAML file and the image of a ROS map, by the rules of ROS 2's map server."""
+
+from __future__ import annotations
+
+import math
+import os
+import reprlib
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import warn
+from ._reading import read_text
+
+UNKNOWN, FREE, OCCUPIED = -1, 0, 100
+MAX_CELLS = 50_000_000
+
+_MAX_DESCRIPTION = 16_384
+#: The grey with which ROS saves unknown cells.
+_UNKNOWN_GREY = 205
+_TRUTHS = dict.fromkeys(("1", "true", "yes", "on"), True) | dict.fromkeys(
+    ("0", "false", "no", "off"), False
+)
+
+
+def read_map(path: str | os.PathLike[str]) -> tuple[NDArray[np.int8], float, list[float]]:
+    """The occupancy with its lowest row first, the resolution and the origin."""
+    description = _Description(path)
+    resolution, origin = description.number("resolution", 1e-6, 1e6), description.origin()
+    negate = _TRUTHS[description.choice("negate", _TRUTHS, "0 or 1")]
+    mode = "trinary"
+    if "mode" in description.nodes:
+        mode = description.choice("mode", ("trinary", "scale", "raw"), "trinary, scale or raw")
+    occupied = description.number("occupied_thresh", 0, 1)
+    free = description.number("free_thresh", 0, occupied)
+    totals, alpha, white = _read_image(description.image())
+
+    # Every possible pixel is classified once, and the image then looks its own up.
+    greys, levels = totals, 3 * white
+    if alpha is not None and mode == "trinary":
+        totals, levels = totals + alpha, 4 * white
+    shade = np.arange(levels + 1)
+    chance = (shade if negate else levels - shade) / levels
+    if mode == "raw":
+        percent = np.floor(shade * 255 / levels + 0.5)
+        classes = np.where(percent <= OCCUPIED, percent, UNKNOWN)
+    else:
+        scaled = np.rint(100 * (chance - free) / (occupied - free or 1))
+        between = scaled if mode == "scale" else UNKNOWN
+        classes = np.where(chance > occupied, OCCUPIED, np.where(chance < free, FREE, between))
+    occupancy = classes.astype(np.int8)[totals]
+    if alpha is not None and mode == "scale":
+        occupancy[alpha < white] = UNKNOWN
+
+    doubtful = np.mean((greys == 3 * _UNKNOWN_GREY * white // 255) & (occupancy == FREE))
+    if doubtful > 0.01:
+        cause, mend = f"free_thresh: {free:g}", "set free_thresh: 0.196"
+        if greys is not totals:
+            cause, mend = "the image's alpha channel", "save the image without alpha"
+        warn(
+            f"{path}: {cause} makes the grey {_UNKNOWN_GREY} count as free, although ROS saves "
+            f"unknown cells in that grey. It covers {doubtful:.0%} of the map, and the robot will "
+            f"be sought there too; to keep it unknown, {mend}"
+        )
+    return occupancy[::-1], resolution, origin
+
+
+def image_path(path: str | os.PathLike[str]) -> Path:
+    """The image that a map's YAML file names."""
+    return _Description(path).image()
+
+
+class _Description:
+    """The YAML file. It is parsed into nodes, which know their lines and construct nothing."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        import yaml
+
+        self.path = path
+        if Path(path).suffix.lower() in (".pgm", ".png"):
+            raise ValueError(f"{path} is an image; give the map's YAML file, which names the image")
+        text = read_text(path, _MAX_DESCRIPTION, "a map's YAML file")
+        try:
+            root = yaml.compose(text, yaml.SafeLoader)
+        except yaml.MarkedYAMLError as error:
+            line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+            raise ValueError(f"{path}{line}: this is not valid YAML: {error.problem}") from None
+        except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
+            raise ValueError(f"{path} is not a map's YAML file") from None
+        if not isinstance(root, yaml.MappingNode):
+            raise ValueError(f"{path} is not a map's YAML file, with lines like 'image: map.pgm'")
+        self.nodes: dict[str, Any] = {}
+        for key, node in root.value:
+            if not isinstance(key.value, str) or key.value in self.nodes:
+                self._refuse(key, "each key must be a name that is given only once")
+            self.nodes[key.value] = node
+
+    def image(self) -> Path:
+        node = self._node("image")
+        if not isinstance(node.value, str) or not node.value.isprintable() or not node.value:
+            self._refuse(node, "image must be a file's name")
+        image = Path(self.path).parent / os.path.expanduser(node.value)
+        if not os.path.isfile(image):
+            raise FileNotFoundError(
+                f"{self.path}, line {node.start_mark.line + 1}: there is no image file {image}"
+            )
+        return image
+
+    def number(self, key: str, least: float, most: float) -> float:
+        node = self._node(key)
+        if not least <= (value := _number(node)) <= most:
+            self._refuse(node, f"{key} must be a number from {least:g} to {most:g}")
+        return value
+
+    def origin(self) -> list[float]:
+        node = self._node("origin")
+        values = [_number(item) for item in node.value] if node.id == "sequence" else []
+        if len(values) != 3 or not all(abs(value) <= 1e12 for value in values):
+            self._refuse(node, "origin must be three numbers, [x, y, yaw]")
+        return values
+
+    def choice(self, key: str, choices: Any, needed: str) -> str:
+        node = self._node(key)
+        if not isinstance(node.value, str) or node.value.lower() not in choices:
+            self._refuse(node, f"{key} must be {needed}")
+        return str(node.value.lower())
+
+    def _node(self, key: str) -> Any:
+        if key not in self.nodes:
+            raise ValueError(
+                f"{self.path} has no {key}; a map needs image, resolution, origin, negate, "
+                "occupied_thresh and free_thresh"
+            )
+        return self.nodes[key]
+
+    def _refuse(self, node: Any, complaint: str) -> NoReturn:
+        start, end = node.start_mark, node.end_mark
+        written = reprlib.repr(start.buffer[start.pointer : end.pointer].strip())
+        raise ValueError(f"{self.path}, line {start.line + 1}: {complaint}, not {written}")
+
+
+def _number(node: Any) -> float:
+    try:
+        return float(node.value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any] | None, int]:
+    """Each pixel's red + green + blue, its alpha if it has any, and a channel's largest value."""
+    from PIL import Image, UnidentifiedImageError
+
+    with path.open("rb") as file, warnings.catch_warnings():
+        # The size is checked here, against a lower limit.
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        try:
+            image = Image.open(file, formats=("PPM", "PNG", "BMP"))
+            if image.width * image.height > MAX_CELLS:
+                raise Image.DecompressionBombError
+            if image.mode.startswith("I"):
+                return 3 * np.asarray(image).astype(np.uint32), None, 65535
+            if image.mode == "F":
+                raise ValueError("its pixels are not whole numbers")
+            pixels = np.asarray(image.convert("RGBA"))
+        except Image.DecompressionBombError:
+            raise ValueError(
+                f"{path} is too large; a map has at most {MAX_CELLS:,} cells"
+            ) from None
+        except UnidentifiedImageError:
+            raise ValueError(f"{path} is not a PGM, PNG or BMP image") from None
+        except MemoryError:
+            raise
+        except Exception as error:
+            # Pillow's decoders report damage as many kinds of exception.
+            raise ValueError(f"{path} is damaged or cut short: {error}") from None
+    totals = pixels[..., 0].astype(np.uint16) + pixels[..., 1] + pixels[..., 2]
+    return totals, pixels[..., 3] if image.has_transparency_data else None, 255

@@ -1,0 +1,1 @@
+"""The pictures of `motes robot` and `motes localize`. Importing this loads matplotlib."""
