@@ -221,10 +221,12 @@ class GaussianParticleFilter(SampleFilter):
             "ess": ((), float),
             "resampled": ((), bool),
             "skipped": ((), bool),
+            "n_particles": ((), np.int64),
         }
 
     def _row_results(self) -> dict[str, Any]:
-        return super()._row_results() | {"ess": self._now.ess, "skipped": self._now.skipped}
+        health = {"ess": self._now.ess, "skipped": self._now.skipped}
+        return super()._row_results() | health | {"n_particles": self._n_particles}
 
     def _smooth(self, rows: Floats, origin: int | None) -> Result:
         """Rauch, Tung and Striebel's backward pass, over the corrected Gaussians."""
