@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,12 +53,7 @@ def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
     steps = np.concatenate([np.diff(series.t) for series in many])
     missing, repeated, step = int(np.isnan(y).sum()), int((steps == 0).sum()), typical_step(many)
     gap = max(_longest(np.isnan(column)) for series in many for column in series.y.T)
-    outlying = [
-        (series.key, int(row))
-        for series in many
-        for index, column in enumerate(series.y.T)
-        for row in _spikes(column, series.t, index in angles)
-    ]
+    outlying = find_outliers(many, angles)
     uneven = bool(np.ptp(steps) > 0.01 * step)
     constant = tuple(np.flatnonzero(~varies(many)).tolist())
     notes = []
@@ -99,6 +94,16 @@ def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
         constant_columns=constant,
         notes=tuple(notes),
     )
+
+
+def find_outliers(many: Sequence[Series], angles: Sequence[int] = ()) -> list[tuple[Hashable, int]]:
+    """The series and the row of each."""
+    return [
+        (series.key, int(row))
+        for series in many
+        for index, column in enumerate(series.y.T)
+        for row in _spikes(column, series.t, index in angles)
+    ]
 
 
 def varies(many: Sequence[Series]) -> NDArray[np.bool_]:

@@ -43,49 +43,68 @@ def find_cycle(many: Sequence[Series], step: float) -> tuple[float, int, float] 
     A cycle is a peak in the spectrum that stands further above its surroundings than noise would
     in one series of a hundred.
     """
-    from scipy.ndimage import median_filter
-
     series = max(many, key=lambda series: len(series.seen))
     t, y = series.t[series.seen], series.y[series.seen, 0]
     count = min(round((t[-1] - t[0]) / step), 4 * len(t))
-    if count < 16:
+    if count < 16 or not (found := _spectrum(np.interp(np.linspace(t[0], t[-1], count + 1), t, y))):
         return None
-    # Differences, so that a trend does not leak into every frequency.
-    changes = np.diff(np.interp(np.linspace(t[0], t[-1], count + 1), t, y))
-    changes -= changes.mean()
-    if changes.std() <= 1e-9 * np.abs(y - y.mean()).max():
-        return None
-    size = _FINER * count
-    power = np.abs(np.fft.rfft(changes / changes.std(), size)) ** 2
+    power, gain = found
     reach = min(max(6, count // 25), 50)
-    floor = median_filter(power[::_FINER], 2 * reach + 1, mode="mirror") / math.log(2)
-    places = np.arange(len(power))
-    height = power / np.interp(places, places[::_FINER], np.maximum(floor, 1e-12 * power.max()))
-    height[: int(_FEWEST_CYCLES * _FINER)] = 0
+    height, places = _heights(power, reach), np.arange(len(power))
 
     def limit(chance: float) -> float:
         # The floor is itself estimated, from about this many independent values.
         return reach * math.expm1(-math.log(chance) / reach)
 
-    peak = int(np.where(height > limit(0.01 / count), power, 0).argmax())
-    if not peak:
-        return None
-
     def stands_out(place: float, chance: float) -> bool:
         near = height[max(0, round(place) - _FINER // 4) : round(place) + _FINER // 4 + 1]
         return bool(near.max(initial=0) > limit(chance))
 
-    # The tallest peak may be a harmonic of a longer cycle.
-    multiple = max(
-        k for k in range(1, _MOST_HARMONICS + 1) if k == 1 or stands_out(peak / k, 0.0005)
-    )
+    summits = np.diff(np.sign(np.diff(power, prepend=np.inf, append=0))) < 0
+    if not len(peaks := np.flatnonzero(summits & (height > limit(0.01 / count)))):
+        return None
+    peak = peaks[(power[peaks] / gain[peaks]).argmax()]
+    # The largest swing may be a harmonic of a longer cycle.
+    orders = range(1, _MOST_HARMONICS + 1)
+    multiple = max(k for k in orders if k == 1 or stands_out(peak / k, 0.0005))
     base = peak / multiple
-    harmonics = max(
-        k
-        for k in range(1, _MOST_HARMONICS + 1)
-        if k == multiple or (k * base <= size / 2 + _FINER / 2 and stands_out(k * base, 0.003))
-    )
+    harmonics = max(k for k in orders if k == multiple or stands_out(k * base, 0.003))
     tried = base + np.linspace(-0.25, 0.25, 65) * _FINER
-    totals = np.interp(np.outer(tried, np.arange(1, harmonics + 1)), places, power).sum(axis=1)
-    period = size / tried[totals.argmax()] * (t[-1] - t[0]) / count
+    totals = np.interp(np.outer(tried, orders[:harmonics]), places, power).sum(axis=1)
+    period = _FINER * (t[-1] - t[0]) / tried[totals.argmax()]
     return float(period), harmonics, float(height[peak])
+
+
+def _spectrum(y: Floats) -> tuple[Floats, Floats] | None:
+    """The power of the whitened series, and the gain of that whitening; None if nothing is left.
+
+    Unwhitened, a trend would leak into every frequency.
+    """
+    size = _FINER * (len(y) - 1)
+    turn = np.exp(-2j * np.pi * np.fft.rfftfreq(size))
+    rest, gain, kept = y, np.ones(len(turn)), 1.0
+    for _ in range(3):
+        rest = rest[1:] - kept * rest[:-1]
+        rest -= rest.mean()
+        gain *= np.abs(1 - kept * turn) ** 2
+        if rest.std() <= 1e-9 * np.ptp(y):
+            return None
+        kept = min(max(rest[1:] @ rest[:-1] / (rest @ rest), 0.0), 1.0)
+    return np.abs(np.fft.rfft(rest / rest.std(), size)) ** 2, gain
+
+
+def _heights(power: Floats, reach: int) -> Floats:
+    """The power over its local floor; 0 where it does not rise from a valley on its slow side."""
+    from scipy.ndimage import median_filter
+
+    places, floor = np.arange(len(power)), np.full(len(power), 1e-12 * power.max())
+    # On two grids, since a pure tone's side lobes may vanish at every point of one.
+    for grid in (places[::_FINER], places[_FINER // 2 :: _FINER]):
+        medians = median_filter(power[grid], 2 * reach + 1, mode="mirror")
+        floor = np.maximum(floor, np.interp(places, grid, medians / math.log(2)))
+    totals = np.cumsum(power)
+    first = np.maximum(places // 3, places - reach * _FINER)
+    last = np.maximum(places - _FINER, first + 1)
+    slower = (totals[last] - totals[first]) / (last - first)
+    rises = (places >= _FEWEST_CYCLES * _FINER) & (power > 5 * slower)
+    return np.where(rises, power / floor, 0.0)

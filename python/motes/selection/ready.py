@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import kalman, models
 from ..particle import ParticleFilter
+from .data import find_outliers
 from .execution import fresh
 from .likelihood import Fit, Likelihood
 from .patterns import autoregression, find_cycle
@@ -56,7 +57,7 @@ def _by_column(recipe: Callable[[Column], Recipe], evidence: Evidence) -> Fit:
     fits = _column_fits(recipe, evidence)
     if len(fits) == 1:
         return fits[0]
-    return together(fits, kalman.KalmanFilter(side_by_side([fit.model for fit in fits])))
+    return together(fits, fresh(fits[0].filter, model=side_by_side([fit.model for fit in fits])))
 
 
 def _noise(column: Column) -> float:
@@ -80,6 +81,13 @@ def _trend(column: Column) -> Recipe:
         "observation_std": noise,
     }
     return Recipe(models.local_trend, column.many, start, column.prior(1), burn_in=2)
+
+
+def _resistant(evidence: Evidence) -> Fit:
+    if not evidence.thorough and not find_outliers(evidence.require_rows()):
+        raise ValueError("the rows for fitting have no outliers to resist")
+    heavy = partial(kalman.KalmanFilter, degrees_of_freedom=4)
+    return _by_column(lambda column: replace(_trend(column), filter=heavy), evidence)
 
 
 def _autoregressive(column: Column) -> Recipe:
@@ -238,6 +246,7 @@ _ALL = [
     ),
     Ready("seasonal", "a trend and a repeating cycle", _seasonal),
     Ready("stochastic_volatility", "returns whose spread rises and falls", _volatility),
+    Ready("outlier_resistant", "a local trend that discounts wild values", _resistant, 1),
     Ready("adaptive", "a Kalman filter that learns its noise levels as it goes", _adaptive, 2),
     Ready(
         "self_organizing", "a bank of polynomial filters that needs no model", _self_organizing, 3

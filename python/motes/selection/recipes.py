@@ -11,11 +11,11 @@ import numpy as np
 
 from .._arguments import Floats
 from ..distributions import MultivariateNormal
-from ..distributions.algebra import ZERO, vector
+from ..distributions.algebra import vector
 from ..kalman import KalmanFilter
 from ..model import Model
 from ..model.law import Law, keys, variables
-from ..trace import Expr, substitute
+from ..trace import Expr, expressions, substitute
 from .curvature import Summit, examine
 from .likelihood import Fit, Likelihood, avoiding_failures, raise_at_start
 from .search import OutOfEvaluations, Search
@@ -193,7 +193,7 @@ def side_by_side(models: Sequence[Model]) -> Model:
     for parts in zip(*(model._to_record()["laws"] for model in models), strict=True):
         size = sum(law.size for law in parts)
         mean: list[Expr] = []
-        cov, first = np.full((size, size), ZERO, object), 0
+        cov, first = expressions(np.zeros((size, size))).copy(), 0
         for model, law in zip(models, parts, strict=True):
             own = dict(zip(keys("x", model.n_states), states[first:], strict=False))
             block = slice(len(mean), len(mean) + law.size)
