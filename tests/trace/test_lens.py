@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from numpy import array, zeros
 
+import motes
 from motes.trace import call_traced
 from tracing_support import assert_like_numpy, record
 
@@ -189,3 +190,21 @@ def test_another_threads_random_numbers_are_not_blamed_on_the_model():
     finally:
         done.set()
         thread.join()
+
+
+def test_a_function_or_an_object_is_still_found_as_a_key_and_is_still_itself():
+    class Sensor:
+        pass
+
+    def move(x):
+        return x
+
+    sensor, ready = Sensor(), motes.models.gordon
+    gains, chosen = {sensor: 2.0, move: 3.0}, {sensor, move}
+
+    def transition(x, step):
+        checks = [sensor in chosen, move in chosen, ready is motes.models.gordon]
+        return x + gains.get(sensor, 0) + gains.get(move, 0) + 10 * sum(checks)
+
+    model = motes.Model([0.0], transition, lambda x, step: motes.Normal(x, 1))
+    assert model.simulate(2)[0][1, 0] == 35

@@ -146,7 +146,7 @@ class Lens:
             return stand_in
         if isinstance(value, ModuleType):
             name = value.__name__
-            if name.partition(".")[0] in ("numpy", "scipy", "os") or not is_library(name):
+            if name.partition(".")[0] in ("numpy", "scipy", "os", "motes") or not is_library(name):
                 return _ModuleView(value, self)
         elif isinstance(value, FunctionType):
             if not is_library(str(value.__globals__.get("__name__"))):
@@ -159,6 +159,10 @@ class Lens:
             if not is_library(type(value).__module__):
                 self._opaque(value, see)
             return self._container(value, see)
+        elif type(value) in (set, frozenset) and len(value) <= _LARGEST_CONTAINER:
+            members = list(map(see, value))
+            if any(a is not b for a, b in zip(value, members, strict=True)):
+                return type(value)(members)
         elif isinstance(value, SimpleNamespace):
             twin = SimpleNamespace(**see(vars(value)))
             self.memory.watch_container(vars(twin))
@@ -188,11 +192,14 @@ class Lens:
     def _container(self, value: Any, see: Callable[[Any], Any]) -> Any:
         twin = value
         if len(value) <= _LARGEST_CONTAINER:
-            items = list(value if isinstance(value, (list, tuple, deque)) else value.values())
+            # A twin is not its original, so a key must be a twin too if it is to be found.
+            items = (
+                [*value] if isinstance(value, (list, tuple, deque)) else [*value, *value.values()]
+            )
             twins = list(map(see, items))
             if any(a is not b for a, b in zip(items, twins, strict=True)):
                 if type(value) in (dict, OrderedDict, MappingProxyType):
-                    twin = type(value)(dict(zip(value, twins, strict=True)))
+                    twin = type(value)(dict(zip(twins, twins[len(value) :], strict=False)))
                 elif type(value) in (list, tuple):
                     twin = type(value)(twins)
                 elif hasattr(value, "_make"):
