@@ -2,7 +2,8 @@
 
 Targets: the auxiliary and regularized filters take at most 2.5 times as long as the bootstrap
 filter; systematic and residual resampling and KDE regularization are at least 4 times as fast as
-numpy. Every filter resamples at every row, so the look-ahead and the jitter are always paid for.
+numpy. Those filters resample at every row, so the look-ahead and the jitter are always paid for.
+The Gaussian particle filters have no target.
 """
 
 from functools import cache, partial
@@ -22,6 +23,8 @@ FILTERS = {
     "regularized, Epanechnikov, shrunk": partial(
         motes.RegularizedParticleFilter, threshold=1, kernel="epanechnikov", shrink=True
     ),
+    "unscented": motes.UnscentedParticleFilter,
+    "Monte Carlo": motes.MonteCarloParticleFilter,
 }
 
 

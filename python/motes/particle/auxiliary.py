@@ -22,7 +22,7 @@ from .filter import ParticleFilter
 class AuxiliaryParticleFilter(ParticleFilter):
     """Pitt and Shephard's filter: it resamples by weight times a guess at the coming likelihood.
 
-    It helps when the process noise is small beside the cloud, so that the guess is good. A tenth
+    It helps when the process noise is small beside the cloud, so that the guess is good. A quarter
     of the parents is chosen by weight alone, which bounds the harm of a bad guess and keeps the
     likelihood estimate unbiased. `threshold` applies to the weights that include the guess.
     A missing row, and a `predict`, have nothing to look ahead to.

@@ -18,7 +18,9 @@ use crate::simd::Level;
 use crate::tape::Frame;
 use crate::weights::{Tally, WeightError, Weights};
 
-const UNTILTED_SHARE: f64 = 0.1;
+/// A perfect guess loses about this share of its effective sample size. A useless one loses up to
+/// a factor of one over it, as on models whose process noise is wider than their measurements'.
+const UNTILTED_SHARE: f64 = 0.25;
 
 #[derive(Debug)]
 pub(super) struct LookAhead {
