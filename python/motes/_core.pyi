@@ -143,7 +143,7 @@ def sample_backward(
 def mixture_density(
     density: Program,
     row: _Floats,
-    sources: tuple[_Floats, _Floats, NDArray[np.uint8]],
+    sources: tuple[_Floats, _Floats, NDArray[np.uint8], _Floats],
     n_groups: int,
     targets: _Floats,
     threads: int,

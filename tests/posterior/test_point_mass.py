@@ -82,6 +82,13 @@ def test_a_sharp_peak_between_the_points_is_not_lost(centre):
     assert PointMassFilter(model).run([1.0]).mean[0, 0] == pytest.approx(centre / 900, abs=1e-5)
 
 
+def test_a_faint_hypothesis_lives_until_it_is_needed():
+    prior = motes.Mixture([0.999, 0.001], [Normal(0, 1), Normal(60, 1)])
+    model = walk(prior, lambda x, _: Normal(x, 0.5), lambda x: motes.StudentT(4, x, 1))
+    result = PointMassFilter(model).run([np.nan, np.nan, 60.0])
+    np.testing.assert_allclose(result.mean[:, 0], [0.06, 0.06, 60], rtol=1e-3)
+
+
 @each_verb
 def test_heavy_tails(verb):
     model = walk(
@@ -187,6 +194,17 @@ def test_mass_that_leaves_is_reported_once():
         PointMassFilter(jumpy, bounds=(-20, 20)).predict()
     with pytest.warns(MotesWarning, match=r"row 1: .* left the grid\. An outlier"):
         PointMassFilter(unit_model()).run([0.0, 100.0])
+
+
+def test_a_slow_drift_into_a_tail_that_was_cut_off_is_reported_and_then_forgotten():
+    # No single row comes near an edge, but the exact posterior's past lies beyond the old grids.
+    model, y = unit_model(Q=1e-3), np.repeat([0.0, 8.0], [30, 250])
+    with pytest.warns(MotesWarning, match="left the grid"):
+        result = PointMassFilter(model).run(y)
+    exact = motes.KalmanFilter(model).run(y)
+    wrong = np.abs(result.mean - exact.mean) > 0.01 * exact.std
+    assert 30 < np.argmax(result.escaped > 1e-3) <= wrong.argmax()
+    assert result.escaped[-1] < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -135,19 +135,27 @@ fn sample_backward(
     cloud.work(|cloud| Backward { cloud, density, later, moves, seed }.run(choices))
 }
 
-/// `sources` is their points, their log-weights and their groups.
+/// Points, log-weights, groups and marks.
+type Sources<'py> = (
+    PyReadonlyArray2<'py, f64>,
+    PyReadonlyArray1<'py, f64>,
+    PyReadonlyArray1<'py, u8>,
+    PyReadonlyArray1<'py, f64>,
+);
+
 #[pyfunction]
 fn mixture_density<'py>(
     py: Python<'py>,
     density: &Program,
     row: PyReadonlyArray1<f64>,
-    sources: (PyReadonlyArray2<f64>, PyReadonlyArray1<f64>, PyReadonlyArray1<u8>),
+    sources: Sources,
     n_groups: u8,
     targets: PyReadonlyArray2<f64>,
     threads: usize,
 ) -> PyResult<Array<'py>> {
     let log_weights = sources.1.as_slice()?;
     let groups = elements("groups", &sources.2, &[log_weights.len()])?;
+    let marks = elements("marks", &sources.3, &[log_weights.len()])?;
     if groups.iter().any(|&group| group >= n_groups) {
         return Err(value_error("a group must be below n_groups"));
     }
@@ -156,7 +164,7 @@ fn mixture_density<'py>(
     let shared = [&vec![0.0; sources.len()], row.as_slice()?].concat();
     let density = &density_frame(density, targets.len(), &shared)?;
     let (n_groups, level) = (n_groups.into(), Level::active());
-    let mixture = Mixture { density, sources, log_weights, groups, n_groups, level };
+    let mixture = Mixture { density, sources, log_weights, groups, n_groups, marks, level };
     let values = detached(py, || mixture.evaluate(targets, threads))?.map_err(memory_error)?;
     Ok(PyArray1::from_vec(py, values))
 }

@@ -10,11 +10,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._arguments import Floats
 from ..._core import StepFailure
+from ...trace import wrap_angle
 from ..cloud import Cloud
 from ..forecasting import equal_draws
 from .grid import Grid
@@ -24,7 +26,9 @@ from .laws import Laws, Sources
 _DROPPED = 1e-40
 #: The model may be undefined on points that hold this much of the mass in all.
 _UNDEFINED = 1e-9
-_PILOTS = 2000
+#: The first grid of a row reaches wherever points with this much mass are seen to lead.
+_FAINT = 1e-10
+_PILOTS, _SCOUTS = 2000, 16_000
 #: Grids of twice the spacing differ by this much when the full grid's ripple is about 0.5%.
 _IMBALANCE = 0.3
 
@@ -39,13 +43,25 @@ def normalised(logs: Floats) -> Floats:
     return np.asarray(masses / masses.sum())
 
 
+class Before(NamedTuple):
+    """The posterior that a step starts from.
+
+    `doubts` is the share of each point's mass that has passed through the rim of a grid. The tail
+    beyond that rim was cut off, and a posterior that later moves onto such points feels the loss.
+    """
+
+    grid: Grid
+    masses: Floats
+    doubts: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """The state's law at `row` before any observation of it: the prior, if there is no `before`."""
 
     laws: Laws
     row: Floats
-    before: tuple[Grid, Floats] | None = None
+    before: Before | None = None
 
     @cached_property
     def _pilots(self) -> tuple[Floats, Floats]:
@@ -53,7 +69,7 @@ class Prediction:
         model, parents = self.laws.model, np.empty((0, _PILOTS))
         law, program = model._initial, model._draw_initial
         if self.before:
-            grid, masses = self.before
+            grid, masses, _ = self.before
             parents = grid.points().take(equal_draws(masses, _PILOTS, 0), axis=1)
             law, program = model._transition, model._draw_transition
         children = program.evaluate(parents, self.row, 0)
@@ -73,14 +89,30 @@ class Prediction:
             return Grid(pilots[:, 0].copy(), pilots[:, 0].copy(), (1,) * len(shape), angles)
         low, high = Cloud(pilots.T, None, angles, threads=1).quantiles(np.array([0.005, 0.995]))
         # Nine standard deviations each way, for a Gaussian.
-        margin = 1.25 * (high - low)
-        return Grid(low, high, shape, angles).over(low - margin, high + margin)
+        middle, reach = (low + high) / 2, 1.75 * (high - low)
+        offsets = self._scouts() - middle[:, None]
+        offsets[list(angles)] = wrap_angle(offsets[list(angles)])
+        offsets[~np.isfinite(offsets)] = 0.0
+        below, above = (
+            np.maximum(reach, -offsets.min(axis=1)),
+            np.maximum(reach, offsets.max(axis=1)),
+        )
+        return Grid(low, high, shape, angles).over(middle - below, middle + above)
+
+    def _scouts(self) -> Floats:
+        """Draws from light points as often as from heavy ones, which find faint hypotheses."""
+        model = self.laws.model
+        if not self.before:
+            return model._draw_initial.evaluate(np.empty((0, _SCOUTS)), self.row, 1)
+        parents = self.before.grid.points().compress(self.before.masses > _FAINT, axis=1)
+        parents = np.tile(parents, math.ceil(_SCOUTS / parents.shape[1]))
+        return model._draw_transition.evaluate(parents, self.row, 1)
 
     @cached_property
     def _sources(self) -> Sources:
-        """Grouped by parity, and by whether they lie where the grid before was cut off."""
+        """Grouped by parity, and marked with their doubts."""
         assert self.before
-        (grid, masses), model = self.before, self.laws.model
+        (grid, masses, doubts), model = self.before, self.laws.model
         points, shared = grid.points(), np.concatenate([self._pilots[1][:, 0], self.row])
         defined = self.laws.backward.evaluate(points, shared)[0] < np.inf
         if masses[~defined].sum() > _UNDEFINED:
@@ -92,14 +124,14 @@ class Prediction:
             raise StepFailure("state", cause or singular)
         kept = defined & (masses > _DROPPED * masses.max())
         outermost = grid.rim() | (masses < 1e8 * _DROPPED * masses.max())
-        groups = grid.parities() + (outermost.astype(np.uint8) << len(points))
-        return points.compress(kept, axis=1), np.log(masses[kept]), groups[kept].astype(np.uint8)
+        groups, marks = grid.parities()[kept], np.where(outermost, 1.0, doubts)[kept]
+        return points.compress(kept, axis=1), np.log(masses[kept]), groups, marks
 
     def log_density(self, points: Floats) -> tuple[Floats, Floats | None]:
-        """At `points` (n, count); and, after a step, the share of each group of sources."""
+        """At `points` (n, count); and, after a step, the shares of `Laws.mix`."""
         laws = self.laws
         if self.before:
-            logs, shares = laws.mix(laws.forward, self.row, self._sources, 2 << len(points), points)
+            logs, shares = laws.mix(laws.forward, self.row, self._sources, 1 << len(points), points)
         elif laws.prior is None:
             return np.where((points == self._pilots[1][:, :1]).all(axis=0), 0.0, -np.inf), None
         else:
@@ -190,24 +222,27 @@ class Belief:
         return np.asarray(np.exp(logs - self.log_total))
 
     @cached_property
-    def _group_masses(self) -> Floats:
-        """(2, parities, count): what came from inside the grid before, and from its rim."""
-        assert self.shares is not None
-        return np.asarray((self.shares * self.masses).reshape(2, -1, len(self.masses)))
+    def _inherited(self) -> float:
+        """The share of the mass that has come through the rim of an earlier grid."""
+        return 0.0 if self.shares is None else float((self.shares[-1] * self.masses).sum())
+
+    def as_before(self) -> Before:
+        doubts = np.zeros(len(self.masses))
+        if self.shares is not None:
+            # A doubt that all points share has been reported, and does not change the shape.
+            doubts = self.shares[-1] - self._inherited
+        return Before(self.grid, self.masses, np.where(doubts > 1e-12, doubts, 0.0))
 
     @cached_property
     def escaped(self) -> float:
-        """Roughly, the share of the posterior that lies off this grid or came from off the last."""
+        """Roughly, the share of the posterior that lies off this grid or came from off another."""
         grid = self.grid
-        # A tail that is cut off is worth several of its last cells.
-        lost = normalised(self.log_joint)[grid.rim()].sum() * max(max(grid.shape) / 16, 1)
+        lost = grid.beyond(normalised(self.log_joint)[grid.rim()].sum() + self._inherited)
         if self.fenced:
             # This sees a peak that has jumped clean over the rim. A little is quadrature's error.
             missing = -math.expm1(min(log_sum(self.log_predicted) + grid.log_volume, 0))
             lost = max(lost, missing if missing > 0.02 else 0.0)
-        if self.shares is not None:
-            lost = max(lost, self._group_masses[1].sum())
-        return float(min(lost, 1.0))
+        return lost
 
     @cached_property
     def too_coarse_for(self) -> str | None:
@@ -216,8 +251,10 @@ class Belief:
             signs = np.ones((1, 1))
             for _ in self.grid.shape:
                 signs = np.block([[signs, signs], [signs, -signs]])
-            gaps = np.abs(np.einsum("cg,gp->cp", signs[1:], self._group_masses[0])).sum(axis=1)
-            if gaps.max() > _IMBALANCE and not self.prediction.before[0].is_point:
+            # Where the mass comes from a rim they cannot, and the fault is another.
+            trusted = self.shares[:-1] * (self.masses * (1 - self.shares[-1]))
+            gaps = np.abs(np.einsum("cg,gp->cp", signs[1:], trusted)).sum(axis=1)
+            if gaps.max() > _IMBALANCE and not self.prediction.before.grid.is_point:
                 return "the process noise"
         if not self.grid.resolves(self.masses):
             return "the likelihood" if self.updates else "the prior or the prediction"

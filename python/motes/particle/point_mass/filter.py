@@ -26,6 +26,7 @@ from .belief import Belief, Prediction
 from .grid import TURN, Grid, product
 from .laws import Laws
 from .placement import settled
+from .record import belief_record, recorded_belief
 from .smoothing import Stage, smoothed_masses
 
 _DEFAULT_POINTS = {1: 512, 2: 48, 3: 24}
@@ -208,7 +209,7 @@ class PointMassFilter(PosteriorFilter):
     def _advance(self, row: Floats, predict: bool) -> float:
         row, belief = row.copy(), self._belief
         updates = () if np.isnan(row[self._layout.observed]).all() else (row,)
-        prediction = Prediction(self._laws, row, (belief.grid, belief.masses))
+        prediction = Prediction(self._laws, row, belief.as_before())
         known = belief.log_evidence
         if predict and not prediction.stands_still:
             self._accept(self._predicted(prediction, updates), row)
@@ -223,8 +224,8 @@ class PointMassFilter(PosteriorFilter):
             advice = "Widen the bounds, or leave them out so that the grid moves"
             if self._fence is None:
                 advice = (
-                    "An outlier or a heavy tail can cause this: look at the model's noise, or fix "
-                    "a wide grid with bounds="
+                    "An outlier, a shift that the model does not expect or a heavy tail can cause "
+                    "this: look at the model's noise, or fix a wide grid with bounds="
                 )
             doubt = f"about {100 * escaped:.2g}% of the posterior's mass left the grid. {advice}"
             self._doubts.setdefault("escaped", (row, doubt))
@@ -232,7 +233,8 @@ class PointMassFilter(PosteriorFilter):
             doubt = (
                 f"the grid is too coarse for {too_coarse_for}, so the estimates may be wrong. "
                 f"Raise n_points above {list(self._shape)}"
-                f"{', narrow the bounds' * bool(self._fence)}, or use ParticleFilter"
+                f"{', narrow the bounds' * bool(self._fence)}, narrow a vague prior, "
+                "or use ParticleFilter"
             )
             self._doubts.setdefault("coarse", (row, doubt))
 
@@ -289,9 +291,10 @@ class PointMassFilter(PosteriorFilter):
             result.mean[index], result.cov[index] = grid.moments(masses)
             if self._levels is not None:
                 result.quantiles[index] = grid.quantiles(masses, self._levels)
-            if not grid.resolves(masses):
-                result.coarse[index] = True
-                self._note_doubts(int(rows[index, K]), 0.0, "the smoothed posterior")
+            escaped, coarse = grid.beyond(masses[grid.rim()].sum()), not grid.resolves(masses)
+            result.escaped[index] = max(result.escaped[index], escaped)
+            result.coarse[index] |= coarse
+            self._note_doubts(int(rows[index, K]), escaped, "the smoothed posterior" * coarse)
         self._voice_doubts()
         return cast(Result, result)
 
@@ -304,43 +307,10 @@ class PointMassFilter(PosteriorFilter):
         }
 
     def _state(self) -> Record:
-        belief, before = self._belief, self._belief.prediction.before
-        return {
-            "row": belief.prediction.row,
-            "updates": np.reshape(belief.updates, (-1, self._layout.row_len)),
-            "box": np.array([belief.grid.low, belief.grid.high]),
-            "box_before": np.array([before[0].low, before[0].high]) if before else None,
-            "masses_before": before[1] if before else None,
-        }
+        return belief_record(self._belief)
 
     def _restore(self, state: Record) -> None:
-        row, updates = (real_array(name, state[name]).copy() for name in ("row", "updates"))
-        if row.shape != (self._layout.row_len,) or updates.shape[1:] != row.shape:
-            raise ValueError("the saved rows do not fit the model")
-        before, grid = None, self._saved_grid(state["box"])
-        if state["box_before"] is not None:
-            masses = real_array("masses_before", state["masses_before"]).copy()
-            before = self._saved_grid(state["box_before"]), masses
-            sound = masses.shape == (math.prod(before[0].shape),) and (masses >= 0).all()
-            if not sound or not abs(masses.sum() - 1) < 1e-9:
-                raise ValueError("the saved masses are not a distribution on the grid")
-        prediction = Prediction(self._laws, row, before)
-        try:
-            belief = Belief.on(grid, prediction, tuple(updates), grid is self._fence)
-        except StepFailure as failure:
-            raise ValueError(f"the saved grid does not fit the model: {failure.args[-1]}") from None
-        if belief.is_empty:
-            raise ValueError("the saved grid holds no mass")
-        self._belief = belief
-
-    def _saved_grid(self, saved: Any) -> Grid:
-        box, n = real_array("the saved box", saved).copy(), self._layout.n_states
-        if box.shape == (2, n) and np.isfinite(box).all():
-            if (box[0] == box[1]).all():
-                return Grid(box[0], box[1], (1,) * n, self._layout.angles)
-            if (box[0] < box[1]).all():
-                return self._fence or Grid(box[0], box[1], self._shape, self._layout.angles)
-        raise ValueError("the saved box does not fit the model")
+        self._belief = recorded_belief(state, self._laws, self._shape, self._fence)
 
 
 def _grid_shape(n_points: Any, n: int) -> tuple[int, ...]:

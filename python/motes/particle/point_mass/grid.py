@@ -79,6 +79,10 @@ class Grid:
         rim[self.inside] = False
         return rim.ravel()
 
+    def beyond(self, rim_mass: float) -> float:
+        """A guess at the mass past the rim: a tail is worth several of its first cells."""
+        return float(min(rim_mass * max(max(self.shape) / 16, 1), 1.0))
+
     @property
     def inside(self) -> tuple[slice, ...]:
         return tuple(slice(None) if closed else slice(1, -1) for closed in self.closed)

@@ -17,8 +17,8 @@ from ..densities import NoDensityError, exact_log_density, is_discrete
 
 MAX_STATES = 3
 
-#: Points (n, count), their log-weights, and their groups.
-Sources = tuple[Floats, Floats, NDArray[np.uint8]]
+#: Points (n, count), their log-weights, their groups, and a mark on each.
+Sources = tuple[Floats, Floats, NDArray[np.uint8], Floats]
 
 
 class Laws:
@@ -72,12 +72,15 @@ class Laws:
     def mix(
         self, density: _core.Program, row: Floats, sources: Sources, n_groups: int, targets: Floats
     ) -> tuple[Floats, Floats]:
-        """The log of the weighted sum over the sources at each target, and each group's share."""
+        """The log of the weighted sum over the sources at each target.
+
+        With it comes (n_groups + 1, count): each group's share in the sums, then the mean mark.
+        """
         stride = 512 * max(self._threads, PAIRS_PER_CALL // (512 * len(sources[1])))
         parts = [
             _core.mixture_density(
                 density, row, sources, n_groups, targets[:, start : start + stride], self._threads
-            ).reshape(1 + n_groups, -1)
+            ).reshape(2 + n_groups, -1)
             for start in range(0, targets.shape[1] or 1, stride)
         ]
         sums = np.hstack(parts)

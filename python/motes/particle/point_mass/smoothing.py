@@ -45,7 +45,8 @@ def _message(laws: Laws, stage: Stage, later: Stage) -> Floats:
     masses = normalised(later.log_masses)
     kept = masses > 1e-30
     ratios = np.log(masses[kept]) - later.log_predicted[kept]
-    sources = later.grid.points().compress(kept, axis=1), ratios, np.zeros(len(ratios), np.uint8)
+    plain = np.zeros(len(ratios))
+    sources = later.grid.points().compress(kept, axis=1), ratios, plain.astype(np.uint8), plain
     logs, _ = laws.mix(laws.backward, later.moved_by, sources, 1, stage.grid.points())
     # The forward pass has made sure that the transition is undefined only where there is no mass.
     return np.where(logs < np.inf, logs, -np.inf)

@@ -25,6 +25,8 @@ pub struct Mixture<'a> {
     /// Each source's group, below `n_groups`.
     pub groups: &'a [u8],
     pub n_groups: usize,
+    /// A number for each source, which is averaged over the terms of each sum.
+    pub marks: &'a [f64],
     pub level: Level,
 }
 
@@ -35,9 +37,9 @@ struct Worker {
 }
 
 impl Mixture<'_> {
-    /// A column of the sums' logarithms, and then for each group a column of its shares in them.
+    /// Columns: the sums' logarithms, each group's shares in the sums, and the mean marks.
     pub fn evaluate(&self, targets: &[&[f64]], threads: usize) -> Result<Vec<f64>, OutOfMemory> {
-        let (count, width) = (targets[0].len(), 1 + self.n_groups);
+        let (count, width) = (targets[0].len(), 2 + self.n_groups);
         let mut values = memory::filled(0.0, count.saturating_mul(width))?;
         let new_worker = |_| {
             let registers = Registers::new([self.density.program()])?;
@@ -73,8 +75,8 @@ impl Mixture<'_> {
             }
             totals = self.sum_shifted(worker, &shifts, out);
         }
-        for group in 1..=self.n_groups {
-            for (share, &total) in out.column_mut(group).iter_mut().zip(&totals) {
+        for column in 1..2 + self.n_groups {
+            for (share, &total) in out.column_mut(column).iter_mut().zip(&totals) {
                 *share = if total > 0.0 { *share / total } else { 0.0 };
             }
         }
@@ -83,7 +85,7 @@ impl Mixture<'_> {
         }
     }
 
-    /// Leaves each group's sums in its column, and returns their totals.
+    /// Leaves each group's sums and the marks' in their columns, and returns the groups' totals.
     #[inline(always)]
     fn sum_shifted(
         &self,
@@ -93,7 +95,7 @@ impl Mixture<'_> {
     ) -> [f64; BLOCK] {
         let len = out.view().rows();
         let (mut scores, mut terms, lanes) = ([0.0; BLOCK], [0.0; BLOCK], padded(len));
-        (1..=self.n_groups).for_each(|group| out.column_mut(group).fill(0.0));
+        (1..2 + self.n_groups).for_each(|column| out.column_mut(column).fill(0.0));
         for (source, (log_weight, &group)) in self.log_weights.iter().zip(self.groups).enumerate() {
             self.score(worker, source, len, &mut scores);
             for (score, shift) in scores[..lanes].iter_mut().zip(shifts) {
@@ -102,6 +104,12 @@ impl Mixture<'_> {
             exp_or_zero(self.level, &mut scores[..lanes], &mut terms[..lanes]);
             for (sum, term) in out.column_mut(1 + usize::from(group)).iter_mut().zip(&terms) {
                 *sum += term;
+            }
+            let mark = self.marks[source];
+            if mark != 0.0 {
+                for (sum, term) in out.column_mut(1 + self.n_groups).iter_mut().zip(&terms) {
+                    *sum += mark * term;
+                }
             }
         }
         let mut totals = [0.0; BLOCK];
