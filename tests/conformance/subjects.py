@@ -79,6 +79,20 @@ SUBJECTS = [
     Subject("kalman", motes.KalmanFilter, lacks=frozenset({"nonlinear"})),
     Subject("extended", motes.ExtendedKalmanFilter),
     Subject("unscented", motes.UnscentedKalmanFilter),
+    Subject("robust", motes.RobustKalmanFilter, lacks=frozenset({"nonlinear"})),
+    Subject(
+        "h_infinity",
+        lambda model: motes.HInfinityFilter(model, np.inf),
+        lacks=frozenset({"nonlinear", "smoothing"}),
+    ),
+    Subject(
+        "adaptive",
+        lambda model: motes.AdaptiveKalmanFilter(
+            model, learn_process_cov=False, learn_measurement_cov=False
+        ),
+    ),
+    Subject("switching", lambda model: motes.SwitchingKalmanFilter([model, model], 0.1)),
+    Subject("imm", lambda model: motes.SwitchingKalmanFilter([model, model], 0.1, method="imm")),
     Subject("cubature", motes.CubatureKalmanFilter),
     Subject("gauss_hermite", motes.GaussHermiteKalmanFilter),
     Subject("monte_carlo_kalman", lambda model: motes.MonteCarloKalmanFilter(model, seed=1)),

@@ -1,6 +1,10 @@
 """The Kalman family."""
 
+from ._gain_filter import GainResult
+from .adaptive import AdaptiveKalmanFilter, AdaptiveResult
+from .h_infinity import HInfinityFilter
 from .linear import KalmanFilter
+from .multiplicative import MultiplicativeNoiseModel
 from .nonlinear import (
     CubatureKalmanFilter,
     ExtendedKalmanFilter,
@@ -9,18 +13,29 @@ from .nonlinear import (
     UnscentedKalmanFilter,
 )
 from .result import KalmanResult
+from .robust import RobustKalmanFilter, RobustResult
 from .self_organizing import SelfOrganizingFilter, SelfOrganizingResult
 from .steady import SteadyState
+from .switching import SwitchingKalmanFilter, SwitchingResult
 
 __all__ = [
+    "AdaptiveKalmanFilter",
+    "AdaptiveResult",
     "CubatureKalmanFilter",
     "ExtendedKalmanFilter",
+    "GainResult",
     "GaussHermiteKalmanFilter",
+    "HInfinityFilter",
     "KalmanFilter",
     "KalmanResult",
     "MonteCarloKalmanFilter",
+    "MultiplicativeNoiseModel",
+    "RobustKalmanFilter",
+    "RobustResult",
     "SelfOrganizingFilter",
     "SelfOrganizingResult",
     "SteadyState",
+    "SwitchingKalmanFilter",
+    "SwitchingResult",
     "UnscentedKalmanFilter",
 ]

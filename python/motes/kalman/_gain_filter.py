@@ -142,7 +142,9 @@ class GainFilter(Filter):
     def _stepped(self, state: Arrays, row: Floats, predict: bool) -> tuple[Arrays, Arrays]:
         try:
             with np.errstate(over="raise", invalid="raise"):
-                state, entries = self._updated(self._predicted(state, row) if predict else state, row)
+                state, entries = self._updated(
+                    self._predicted(state, row) if predict else state, row
+                )
             if not all(np.isfinite(array).all() for array in state.values()):
                 raise FloatingPointError
         except FloatingPointError:
@@ -176,7 +178,9 @@ class GainFilter(Filter):
         return self._entries
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        return self._cause(failure, None if stage == "start" else self._now, row, stage == "predict")
+        return self._cause(
+            failure, None if stage == "start" else self._now, row, stage == "predict"
+        )
 
     def _cause(self, failure: StepFailure, state: Arrays | None, row: Floats, predict: bool) -> str:
         if self._laws is None:

@@ -45,7 +45,7 @@ def widened(factor: Floats, columns: int) -> Floats:
 def square_factor(factor: Floats) -> Floats:
     """Of the same covariance, (..., n, n)."""
     tall = widened(factor, factor.shape[-2]).swapaxes(-1, -2)
-    return np.ascontiguousarray(np.linalg.qr(tall, mode="r").swapaxes(-1, -2))
+    return np.ascontiguousarray(np.swapaxes(np.linalg.qr(tall, mode="r"), -1, -2))
 
 
 def mixed(factors: Floats, weights: Floats) -> Floats:

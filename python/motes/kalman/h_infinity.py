@@ -19,7 +19,7 @@ from ..model import Model
 from ._gain_filter import Arrays, GainFilter, LinearLaws, Measurement, output_matrix, wrapped
 from ._gains import covariance, square_factor
 
-#: The two factors in the state: of the matrix that sets the gains, and of the error that they leave.
+#: The state's two factors: of the matrix that sets the gains, and of the error that they leave.
 _DESIGN, _ERROR = 0, 1
 
 
@@ -82,7 +82,7 @@ class HInfinityFilter(GainFilter):
             raise StepFailure(
                 "infeasible",
                 f"no filter can keep the bound gamma={self._gamma:g}, as this row needs more "
-                f"than {spreads[0]:.4g}; raise gamma, narrow the prior, or bound fewer states with L",
+                f"than {spreads[0]:.4g}; raise gamma, narrow the prior, or bound less with L",
             )
         growth = 1 / np.sqrt(1 - (spreads / self._gamma) ** 2) - 1
         factors[_DESIGN] += (factors[_DESIGN] @ directions.T * growth) @ directions

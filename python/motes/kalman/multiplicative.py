@@ -40,7 +40,7 @@ class MultiplicativeNoiseModel(Described, Recordable):
         terms: for each s_i, a dict of the matrices that it multiplies, by the letters above.
         names: one for each state.
 
-    >>> fading = MultiplicativeNoiseModel(A=0.9, B=[1, 0], C=1, D=[0, 0.5], P0=1, terms=[{"C": 0.3}])
+    >>> model = MultiplicativeNoiseModel(A=0.9, B=[1, 0], C=1, D=[0, 0.5], P0=1, terms=[{"C": 0.3}])
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class MultiplicativeNoiseModel(Described, Recordable):
 
     @property
     def spectral_radius(self) -> float:
-        """The factor by which the state's second moment can grow in a row. For constant matrices."""
+        """The factor by which the state's second moment can grow in a row; for constant A."""
         return float(np.abs(np.linalg.eigvals(self._moment_map())).max())
 
     @property

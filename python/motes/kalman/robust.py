@@ -131,7 +131,7 @@ class RobustKalmanFilter(GainFilter):
 
     # The state holds the estimate and, for each vertex, these factors: "errors" of the estimate and
     # "surprises" of the innovation, in the sources of the predicted error and then of the row's
-    # noise, and "moments" of the state itself. The next step needs them all, as it shares that noise.
+    # noise, and "moments" of the state itself. The next step shares that noise.
 
     def _state_shapes(self) -> dict[str, tuple[int, ...]]:
         n, m, p = self._layout.n_states, self._layout.n_observed, self._count
@@ -208,7 +208,9 @@ class RobustKalmanFilter(GainFilter):
         errors = taken.errors_after(gain)
         costs = self._costs(errors)
         worst = int(costs.argmax())
-        entries = taken.entries(worst, taken.regressors(worst) if self._count > 1 else regressors, gain)
+        entries = taken.entries(
+            worst, taken.regressors(worst) if self._count > 1 else regressors, gain
+        )
         if taken.seen.any():
             state = state | {
                 "mean": wrapped(state["mean"] + gain @ taken.known, self._layout.angles),
@@ -251,9 +253,9 @@ class RobustKalmanFilter(GainFilter):
         model = self._noisy
         if first_row or model is None or not model._scales or model._varies("A"):
             return
-        if model.n_states <= _LARGEST_TESTED and not model.is_mean_square_stable:
+        if model.n_states <= _LARGEST_TESTED and (radius := model.spectral_radius) >= 1:
             warn(
-                f"the model is not mean-square stable (spectral radius {model.spectral_radius:.4g}), "
+                f"the model is not mean-square stable (spectral radius {radius:.4g}), "
                 "so its noise can grow without bound and the gains may decay to zero"
             )
 
@@ -274,7 +276,10 @@ class RobustKalmanFilter(GainFilter):
         for k, link in reversed(list(enumerate(trail))):
             change = link["gain"] @ wrapped(result.mean[k + 1] - link["mean"], angles)
             errors = square_factor(np.hstack([link["rest"], link["gain"] @ errors]))
-            result.mean[k], result.cov[k] = wrapped(result.mean[k] + change, angles), covariance(errors)
+            result.mean[k], result.cov[k] = (
+                wrapped(result.mean[k] + change, angles),
+                covariance(errors),
+            )
             result.mean_square_errors[k] = self._costs(errors[None])
         return result  # type: ignore[no-any-return]
 

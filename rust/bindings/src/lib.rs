@@ -2,6 +2,7 @@
 
 mod convert;
 mod gaussian;
+mod learning;
 mod particle;
 mod posterior;
 mod program;
@@ -28,6 +29,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("RESAMPLING", motes_core::resample::Scheme::NAMED.map(|(name, _)| name))?;
     module.add_function(wrap_pyfunction!(regularize::regularize, module)?)?;
     module.add_function(wrap_pyfunction!(resample::resample, module)?)?;
+    module.add_class::<learning::LearningEngine>()?;
     module.add_class::<self_organizing::PolynomialBank>()?;
     module.add_function(wrap_pyfunction!(simulate::simulate, module)?)?;
     Ok(())

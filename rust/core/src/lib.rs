@@ -2,6 +2,7 @@
 
 pub mod columns;
 pub mod gaussian;
+pub mod learning;
 pub mod math;
 pub mod memory;
 pub mod parallel;

@@ -1,7 +1,7 @@
 //! The native Gaussian step: its laws, the stateless step, and the filter around it.
 
 mod engine;
-mod step;
+pub mod step;
 
 use motes_core::gaussian::{Belief, Failure};
 use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
