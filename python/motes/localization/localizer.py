@@ -16,7 +16,8 @@ from .._arguments import Floats, Seed, real_array, real_number, seed_bits, whole
 from .._records import Record, Recordable
 from ..distributions import Normal
 from ..filtering import checkpoint
-from ..particle import AdaptiveCount, ParticleFilter, Recovery
+from ..particle import AdaptiveCount, Cluster, ParticleFilter, Recovery, resample
+from ..particle.cloud import Cloud
 from .landmarks import Landmarks
 from .map_files import OCCUPIED
 from .occupancy import OccupancyMap
@@ -27,11 +28,16 @@ from .robot_model import OdometryNoise, Robot
 _BIN = (0.25, 0.25, math.radians(10))
 #: The cells in which hypotheses are told apart.
 _CLUSTER_CELL = (0.5, 0.5, math.radians(30))
+#: A cloud of over twice this size is clustered through this many draws, which misplace the pose by
+#: about a sixtieth of its standard deviation.
+_CLUSTER_DRAWS = 4096
 #: The default for the most particles: this many for each free square metre, within these ends.
 _DENSITY, _FEWEST, _MOST = 400, 20_000, 1_000_000
 #: The robot is found after this many updates in a row at which the best hypothesis had this
 #: share of the weight and at most this spread in metres, and the alarm was below this level.
 _CALM_UPDATES, _CALM_MASS, _CALM_SPREAD, _CALM_ALARM = 3, 0.9, 0.5, 0.01
+#: This share of the beams must also have ended within two standard deviations of a wall.
+_CALM_FIT = 0.5
 
 
 class Localizer(Recordable):
@@ -138,7 +144,7 @@ class Localizer(Recordable):
         self._lock = threading.Lock()
         self._odometry: Floats | None = None
         self._calm_updates = 0 if start is None else _CALM_UPDATES
-        self._cluster = self._filter.best_cluster(_CLUSTER_CELL)
+        self._cluster = self._best_cluster()
 
     def update(
         self,
@@ -170,10 +176,10 @@ class Localizer(Recordable):
             for first in range(room, len(seen), room or 1):
                 y, inputs = self._robot.row(move, ranges[:0], angles[:0], seen[first:][:room])
                 self._filter.update(y, u=inputs)
-            self._cluster = self._filter.best_cluster(_CLUSTER_CELL)
+            self._cluster = self._best_cluster()
             evidence = bool(len(ranges) or len(seen))
             calm_updates = min(self._calm_updates + evidence, _CALM_UPDATES)
-            self._calm_updates = calm_updates if self._is_calm() else 0
+            self._calm_updates = calm_updates if self._is_calm(ranges, angles) else 0
             return self.pose
 
     @property
@@ -245,11 +251,22 @@ class Localizer(Recordable):
         hit = (lengths > 0) & (lengths < min(self._max_range, 1e9))
         return lengths[hit], directions[hit]
 
-    def _is_calm(self) -> bool:
+    def _best_cluster(self) -> Cluster:
+        particles, weights = self.particles, self.weights
+        if len(weights) <= 2 * _CLUSTER_DRAWS:
+            return self._filter.best_cluster(_CLUSTER_CELL)
+        drawn, copies = np.unique(
+            resample(weights, size=_CLUSTER_DRAWS, seed=0), return_counts=True
+        )
+        cloud = Cloud(particles[drawn], copies / _CLUSTER_DRAWS, angles=(2,), threads=1)
+        return cloud.best_cluster(_CLUSTER_CELL)
+
+    def _is_calm(self, ranges: Floats, angles: Floats) -> bool:
         return bool(
             self._cluster.mass >= _CALM_MASS
             and np.trace(self._cluster.cov[:2, :2]) <= _CALM_SPREAD**2
             and self._filter.alarm < _CALM_ALARM
+            and (not len(ranges) or self._robot.fit(self.pose, ranges, angles) >= _CALM_FIT)
         )
 
     def _to_record(self) -> Record:
@@ -278,7 +295,7 @@ class Localizer(Recordable):
             restored._filter._warns_of_collapse = False
             restored._odometry = checked_pose("the saved odometry", record["odometry"])
             restored._calm_updates = whole_number("calm_updates", record["calm_updates"])
-            restored._cluster = restored._filter.best_cluster(_CLUSTER_CELL)
+            restored._cluster = restored._best_cluster()
         return restored
 
 

@@ -6,24 +6,22 @@ each landmark in sight. Its observation is each beam's range, and each landmark'
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, real_number
-from .._memory import require_memory
 from ..distributions import Custom, Distribution, Normal, StudentT, Uniform
 from ..model import Model, Step
-from ..trace import lookup, wrap_angle
+from ..trace import wrap_angle
+from .likelihood_field import LikelihoodField
 from .occupancy import OccupancyMap
 from .poses import compose
 from .priors import draw_from_cells
 
-#: The likelihood of a beam that ends far from every wall, where one that ends on a wall has 1.
-_STRAY = 0.1
 #: Neighbouring beams err together, so a scan counts as at most this many independent ones.
 _INDEPENDENT_BEAMS = 18
 #: The noise of a move that the odometry does not see, in metres and radians. It keeps the
@@ -82,9 +80,8 @@ class Robot:
         return pose
 
     def model(self, initial: Distribution | Callable[[Step], Any]) -> Model:
-        noise, beams, floor = self.odometry_noise, self.n_beams, self.floor
-        field, margin = self._likelihood_field() if beams else (np.zeros((1, 1)), 0)
-        yaw, size = floor.origin[2], floor.resolution
+        noise, beams = self.odometry_noise, self.n_beams
+        field = self._field
 
         def transition(x: Any, step: Step) -> Normal:
             move = step.u[:3]
@@ -93,13 +90,6 @@ class Robot:
             turn = np.array([noise.rotation_from_translation, noise.rotation_from_rotation])
             variances = np.array([shift, shift, turn]) ** 2 @ motion
             return Normal(compose(x, move), np.sqrt(variances + _LEAST_NOISE**2))
-
-        def score_beams(sensor: Any, ranges: Any, angles: Any) -> Any:
-            column, row = floor._to_cells(sensor[0], sensor[1])
-            # The first factors are the same for every particle, and so are computed once a row.
-            ends = ranges * np.cos(angles) / size, ranges * np.sin(angles) / size, 0 * angles
-            columns, rows, _ = compose([column + margin, row + margin, sensor[2] - yaw], ends)
-            return lookup(field, rows, columns)
 
         def score_sighting(sensor: Any, seen: Any, place: Any) -> list[Any]:
             dx, dy = place[0] - sensor[0], place[1] - sensor[1]
@@ -117,7 +107,7 @@ class Robot:
             given = step.u[3:]
 
             def log_density(y: Any) -> Any:
-                scores = list(score_beams(sensor, y[:beams], given[:beams])) if beams else []
+                scores = list(field.score(sensor, y[:beams], given[:beams])) if field else []
                 for first in range(beams, len(y), 2):
                     scores += score_sighting(sensor, y[first : first + 2], given[first : first + 2])
                 return np.array(scores)
@@ -150,20 +140,15 @@ class Robot:
     def _n_observed(self) -> int:
         return self.n_beams + 2 * self.n_sightings
 
-    def _likelihood_field(self) -> tuple[Floats, int]:
-        """The log-likelihood of a beam that ends in each cell, and the cells added on each side."""
-        from scipy import ndimage
+    def fit(self, pose: Floats, ranges: Floats, angles: Floats) -> float:
+        """The share of the beams that end near a wall, if the robot is at `pose`."""
+        assert self._field
+        scores = self._field.score(compose(pose, self.sensor_offset), ranges, angles)
+        return float(np.mean(scores > self._field.score_at(2.0)))
 
-        size, occupied = self.floor.resolution, self.floor.occupied
-        # In cells, and widened by the rounding to a cell.
-        std = math.hypot(self.range_std / size, 12**-0.5)
-        # A beam that ends beyond the field reads its rim, which must be far from every wall.
-        margin = math.ceil(5 * std)
-        cells = math.prod(side + 2 * margin for side in occupied.shape)
-        require_memory(48 * cells, f"{self.floor._name}, with range_std={self.range_std:g},")
-        # No beam ends deep inside a thick wall.
-        faces = occupied & ~ndimage.binary_erosion(occupied)
-        distances = ndimage.distance_transform_edt(np.pad(~faces, margin, constant_values=True))
-        hits = np.exp(-0.5 * np.minimum(distances / std, 30) ** 2)
+    @cached_property
+    def _field(self) -> LikelihoodField | None:
+        if not self.n_beams:
+            return None
         weight = min(1, _INDEPENDENT_BEAMS / self.n_beams)
-        return weight * np.log((1 - _STRAY) * hits + _STRAY), margin
+        return LikelihoodField(self.floor, self.range_std, weight)
