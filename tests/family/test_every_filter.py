@@ -9,7 +9,7 @@ import sharp_measurements
 import tiny_process_noise
 import volkov_study
 from conformance.subjects import NAN, assert_identical, unit_model
-from oracles import grid_filter
+from oracles import grid_filter, joint_gaussian
 from volkov_study import FILTERS, PROBLEMS, exact_posterior, make_filter, simulate
 
 GAUSSIAN = ["unscented", "Monte Carlo"]
@@ -118,6 +118,21 @@ def test_a_batch_model_is_refused_with_advice(kind):
     model = motes.BatchModel(print, print, print, n_states=1, n_observed=1)
     with pytest.raises(TypeError, match="ParticleFilter serves a BatchModel"):
         kind(model)
+    with pytest.raises(TypeError, match=r"proposal needs a motes\.Model"):
+        motes.ParticleFilter(model, proposal=print)
+
+
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_the_count_may_adapt(kind):
+    y = [0.5, 2.0, NAN, -1.0]
+    options = {"adaptive_count": motes.AdaptiveCount(0.01), "threshold": 1, "seed": 1}
+    result, exact = (
+        kind(unit_model(), 200_000, **options).run(y),
+        joint_gaussian(y, 1, 1, 1, 1, 0, 1),
+    )
+    assert result.n_particles[-1] < 100_000
+    np.testing.assert_allclose(result.mean, exact[0], atol=6 / np.sqrt(result.ess.min()))
+    np.testing.assert_allclose(result.log_likelihoods, exact[2], atol=6 / np.sqrt(result.ess.min()))
 
 
 OUTLIERS = [0.0, 0.0, 40.0, 0.0, -40.0]

@@ -194,6 +194,18 @@ def test_parents_whose_guess_is_impossible_still_count():
         assert result.log_likelihood == pytest.approx(exact, abs=4 / np.sqrt(result.ess[1]))
 
 
+def test_a_guess_that_favours_parents_without_weight_does_no_harm():
+    model = motes.Model(
+        motes.Normal(0, 1),
+        lambda x, step: motes.Normal(x, 1),
+        lambda x, step: motes.Normal(x, 0.01),
+    )
+    result = motes.AuxiliaryParticleFilter(model, 400_000, seed=1).run([0.0, 1.0])
+    exact = joint_gaussian([0.0, 1.0], 1, 1, 1, 1e-4, 0, 1)[2]
+    assert result.ess[1] > 500
+    assert result.log_likelihoods[1] == pytest.approx(exact[1], abs=4 / np.sqrt(result.ess[1]))
+
+
 def test_looking_ahead_evens_the_weights_when_the_guess_is_good():
     model, y = unit_model(Q=1e-4, R=0.01), [NAN, 1.0]
     assert motes.ParticleFilter(model, 10_000, seed=1).run(y).ess[1] < 1000

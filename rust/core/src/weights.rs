@@ -237,12 +237,6 @@ impl Weights {
         self.scales[block] * (mass * self.inverse_total)
     }
 
-    /// One particle's normalised weight.
-    #[inline]
-    pub fn normalised(&self, index: usize) -> f64 {
-        linear(self.stored[index]) * self.factor(index / BLOCK, 1.0)
-    }
-
     /// A block's normalised log-weights.
     pub fn write_logarithms(&self, level: Level, block: usize, out: &mut [f64]) {
         math::unweigh(level, self.block(block), self.tallies[block].peak - self.log_total, out);

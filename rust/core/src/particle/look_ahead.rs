@@ -8,13 +8,13 @@
 use fearless_simd::{f64x4, prelude::*};
 
 use super::states::States;
-use super::sweep::{LogWeights, Purpose, Turn, Worker};
+use super::sweep::{Purpose, Turn, Worker};
 use crate::columns::{BLOCK, ColumnsMut};
 use crate::dispatch;
 use crate::math;
-use crate::memory::OutOfMemory;
-use crate::parallel;
-use crate::simd::Level;
+use crate::memory::{Buffer, OutOfMemory};
+use crate::parallel::{self, Chunks};
+use crate::simd::{LANES, Level, padded};
 use crate::tape::Frame;
 use crate::weights::{Tally, WeightError, Weights};
 
@@ -22,71 +22,99 @@ use crate::weights::{Tally, WeightError, Weights};
 /// a factor of one over it, as on models whose process noise is wider than their measurements'.
 const UNTILTED_SHARE: f64 = 0.25;
 
+/// Keeps a boost finite in a block that has next to no weight.
+const LARGEST_BOOST: f64 = 1e290;
+
 #[derive(Debug)]
 pub(super) struct LookAhead {
     pub guess: Frame,
     /// What the parents are chosen by.
     pub chances: Weights,
+    /// Each particle's chance over its weight, before the chances are normalised.
+    boosts: Buffer,
 }
 
 impl LookAhead {
     pub fn new(guess: Frame, capacity: usize) -> Result<Self, OutOfMemory> {
-        Ok(Self { guess, chances: Weights::with_capacity(capacity)? })
+        let boosts = Buffer::zeros(padded(capacity))?;
+        Ok(Self { guess, chances: Weights::with_capacity(capacity)?, boosts })
     }
 
-    /// Sets `chances`, with `tilted` as working space.
+    /// Sets `chances`.
     pub fn tilt(
         &mut self,
         level: Level,
         workers: &mut [Worker],
         turn: Turn,
         (states, weights): (&States, &Weights),
-        tilted: &mut Weights,
     ) -> Result<(), WeightError> {
+        let Self { guess, chances, boosts } = self;
         let count = weights.count();
-        parallel::for_each(workers, tilted.blocks_mut(count), |worker, block, (out, tally)| {
-            let (lanes, len) = (out.len(), BLOCK.min(count - block * BLOCK));
-            let (total, term) = (&mut worker.log_weights[..lanes], &mut worker.scores[..lanes]);
-            let mut sum = LogWeights { total, term, started: false };
-            sum.add(|term| weights.write_logarithms(level, block, term));
-            sum.add(|term| {
-                let stream = &mut turn.stream(Purpose::LookAhead, block);
-                let (parents, none) = (states.columns().block(block), &mut ColumnsMut::none(lanes));
-                self.guess.run(level, &mut worker.registers, stream, parents, none, term);
-            });
-            tally[0] = Tally::store(level, sum.total, len, out);
+        let boosts = &mut boosts[..padded(count)];
+        // The boosts first hold the guessed likelihoods, relative to their block's best, and the
+        // tallies those of weight times guess.
+        let blocks = (Chunks::new(boosts, BLOCK), chances.blocks_mut(count));
+        parallel::for_each(workers, blocks, |worker, block, (guesses, (_, tally))| {
+            let (lanes, len) = (guesses.len(), BLOCK.min(count - block * BLOCK));
+            let (parents, none) = (states.columns().block(block), &mut ColumnsMut::none(lanes));
+            let stream = &mut turn.stream(Purpose::LookAhead, block);
+            let scores = &mut worker.scores[..lanes];
+            guess.run(level, &mut worker.registers, stream, parents, none, scores);
+            let peak = Tally::store(level, scores, len, guesses).peak + weights.tally(block).peak;
+            let sum = dispatch!(level, simd => weighted_sum(simd, weights.block(block), guesses));
+            tally[0] = Tally { peak, sum, sum_of_squares: 0.0 };
         });
-        let (tilted, untilted_share) = match tilted.settle() {
-            Ok(()) => (&*tilted, UNTILTED_SHARE),
+        let log_total = match chances.settle() {
+            Ok(()) => Some(chances.log_total()),
             // No guess fits, which says nothing about the parents.
-            Err(WeightError::AllZero) => (weights, 1.0),
+            Err(WeightError::AllZero) => None,
             Err(error) => return Err(error),
         };
-        parallel::for_each(workers, self.chances.blocks_mut(count), |_, block, (out, tally)| {
-            let parts = [(tilted, 1.0 - untilted_share), (weights, untilted_share)];
-            let [(tilted, first), (plain, second)] =
-                parts.map(|(part, share)| (part.block(block), part.factor(block, share)));
-            tally[0] = dispatch!(level, simd => Tally::store_lanes(simd, out, #[inline(always)] |at| {
-                f64x4::from_slice(simd, &tilted[at..at + 4]).max(0.0) * first
-                    + f64x4::from_slice(simd, &plain[at..at + 4]).max(0.0) * second
-            }));
+        let blocks = (Chunks::new(boosts, BLOCK), chances.blocks_mut(count));
+        parallel::for_each(workers, blocks, |_, block, (boosts, (out, tally))| {
+            let (stored, factor) = (weights.block(block), weights.factor(block, 1.0));
+            let mass = log_total.map_or(0.0, |total| (tally[0].peak - total).exp());
+            let gain = ((1.0 - UNTILTED_SHARE) * mass / factor).min(LARGEST_BOOST);
+            tally[0] = dispatch!(level, simd => {
+                for four in boosts.as_chunks_mut::<4>().0 {
+                    (plain(simd, four) * gain + UNTILTED_SHARE).store_slice(four);
+                }
+                Tally::store_lanes(simd, out, #[inline(always)] |at| {
+                    plain(simd, &stored[at..at + 4]) * factor * plain(simd, &boosts[at..at + 4])
+                })
+            });
         });
-        self.chances.settle()
+        chances.settle()
     }
 
     /// The logarithm of each chosen parent's weight over its chance.
-    pub fn write_corrections(
-        &self,
-        level: Level,
-        weights: &Weights,
-        ancestors: &[u32],
-        out: &mut [f64],
-    ) {
-        let mut ratios = [1.0; BLOCK];
-        for (ratio, &ancestor) in ratios.iter_mut().zip(ancestors) {
-            *ratio =
-                weights.normalised(ancestor as usize) / self.chances.normalised(ancestor as usize);
+    pub fn write_corrections(&self, level: Level, ancestors: &[u32], out: &mut [f64]) {
+        let (mut boosts, all) = ([1.0; BLOCK], &*self.boosts);
+        for (boost, &ancestor) in boosts.iter_mut().zip(ancestors) {
+            *boost = all[ancestor as usize];
         }
-        math::log(level, &ratios[..out.len()], out);
+        math::log(level, &boosts[..out.len()], out);
+        let log_total = self.chances.log_total();
+        dispatch!(level, _ => for value in &mut out[..ancestors.len()] {
+            *value = log_total - *value;
+        });
     }
+}
+
+/// Four stored weights as plain ones.
+#[inline(always)]
+fn plain<S: Simd>(simd: S, stored: &[f64]) -> f64x4<S> {
+    f64x4::from_slice(simd, stored).max(0.0)
+}
+
+/// Of two blocks of stored weights.
+#[inline(always)]
+fn weighted_sum<S: Simd>(simd: S, left: &[f64], right: &[f64]) -> f64 {
+    let mut sums = [f64x4::splat(simd, 0.0); LANES / 4];
+    for (left, right) in left.as_chunks::<LANES>().0.iter().zip(right.as_chunks::<LANES>().0) {
+        for (part, sum) in sums.iter_mut().enumerate() {
+            *sum += plain(simd, &left[4 * part..][..4]) * plain(simd, &right[4 * part..][..4]);
+        }
+    }
+    ((sums[0] + sums[1]) + (sums[2] + sums[3])).reduce_sum()
 }

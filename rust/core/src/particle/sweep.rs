@@ -251,12 +251,7 @@ impl Sweep<'_> {
         match self.parents {
             Parents::Kept => sum.add(|term| self.weights.write_logarithms(self.level, block, term)),
             Parents::Chosen { ancestors, tilt: Some(tilt) } if children > 0 => sum.add(|term| {
-                tilt.write_corrections(
-                    self.level,
-                    self.weights,
-                    &ancestors[block * BLOCK..][..children],
-                    term,
-                )
+                tilt.write_corrections(self.level, &ancestors[block * BLOCK..][..children], term)
             }),
             _ => {}
         }

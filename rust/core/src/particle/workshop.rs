@@ -144,7 +144,6 @@ impl Workshop {
                 &mut self.workers,
                 self.turn,
                 (states, weights),
-                &mut self.spare.weights,
             )?;
             (descent, ess) = (Descent::Tilted, look_ahead.chances.ess());
         }
