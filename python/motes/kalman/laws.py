@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import _core
+from .._arguments import Floats
 from ..distributions.algebra import ZERO, inner, total
 from ..model.law import Law, keys
 from ..trace import Expr, Key, compile_program, is_affine, jacobian, substitute, symbol, symbols
@@ -40,12 +41,11 @@ def native_law(
         rows: list[list[Expr]], zeroed: list[Key], order: int = 0, points: Any = None
     ) -> _core.GaussianLaw:
         entries = [entry for row in rows for entry in row]
-        constants, places, program = _terms(entries, zeroed, [*row_keys, *states * (order > 0)])
+        constants, formulas = _terms(entries, zeroed, [*row_keys, *states * (order > 0)])
         return _core.GaussianLaw(
             n_states=n_states,
             constants=constants.reshape(len(rows), law.size),
-            places=places,
-            program=program,
+            formulas=formulas,
             angles=law.angles,
             order=order,
             n_draws=len(draws),
@@ -88,8 +88,8 @@ def _split(
 
 def _terms(
     entries: list[Expr], zeroed: list[Key], inputs: list[Key]
-) -> tuple[Any, list[int], _core.Program | None]:
-    """With the `zeroed` symbols at 0: the constants, and the places and program of the rest."""
+) -> tuple[Floats, tuple[_core.Program, list[int], list[int]] | None]:
+    """With the `zeroed` symbols at 0: the constants, and the rest's program, inputs and places."""
     places = [index for index, entry in enumerate(entries) if entry.op != "const"]
     if places and zeroed:
         replaced = substitute([entries[index] for index in places], dict.fromkeys(zeroed, ZERO))
@@ -98,5 +98,9 @@ def _terms(
     values = [entry.value if entry.op == "const" else math.nan for entry in entries]
     # A constant that is not finite is left to the program too, whose outputs are checked.
     places = [index for index, value in enumerate(values) if not math.isfinite(value)]
-    program = compile_program([entries[index] for index in places], [], inputs) if places else None
-    return np.array(values), places, program
+    if not places:
+        return np.array(values), None
+    computed = [entries[index] for index in places]
+    read = symbols(computed)
+    reads = [index for index, key in enumerate(inputs) if key in read]
+    return np.array(values), (compile_program(computed, [], inputs), reads, places)

@@ -220,17 +220,18 @@ impl GaussianEngine {
     }
 
     fn mean<'py>(&self, py: Python<'py>) -> Vector<'py> {
-        PyArray1::from_slice(py, self.engine.belief.mean())
+        PyArray1::from_slice(py, self.engine.state().0.mean())
     }
 
     fn cov<'py>(&self, py: Python<'py>) -> Matrix<'py> {
         let n = self.engine.step.sizes().0;
-        matrix(py, [n, n], |out| self.engine.belief.write_covariance(out))
+        matrix(py, [n, n], |out| self.engine.state().0.write_covariance(out))
     }
 
     fn snapshot<'py>(&self, py: Python<'py>) -> (Vector<'py>, Matrix<'py>, u64) {
-        let (mean, factor) = belief_arrays(py, &self.engine.belief);
-        (mean, factor, self.engine.streak)
+        let (belief, streak) = self.engine.state();
+        let (mean, factor) = belief_arrays(py, belief);
+        (mean, factor, streak)
     }
 
     fn restore(
@@ -240,7 +241,7 @@ impl GaussianEngine {
         streak: u64,
     ) -> PyResult<()> {
         let (mean, factor) = mean_and_factor(self.engine.step.sizes().0, &mean, &factor)?;
-        (self.engine.belief, self.engine.streak) = (Belief::from_factor(&mean, &factor), streak);
+        self.engine.restore(Belief::from_factor(&mean, &factor), streak);
         Ok(())
     }
 

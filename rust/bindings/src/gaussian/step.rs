@@ -1,6 +1,6 @@
 //! `GaussianLaw` and `GaussianStep`: one predict or update, from a mean and a factor.
 
-use motes_core::gaussian::{Belief, Law, Linear, Method, Noise, PointRule, Step, Terms};
+use motes_core::gaussian::{Belief, Formulas, Law, Linear, Method, Noise, PointRule, Step, Terms};
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
@@ -25,8 +25,7 @@ impl GaussianLaw {
         py: Python<'_>,
         n_states: usize,
         constants: PyReadonlyArray2<f64>,
-        places: Vec<usize>,
-        program: Option<PyRef<Program>>,
+        formulas: Option<(PyRef<Program>, Vec<usize>, Vec<usize>)>,
         angles: Vec<usize>,
         order: usize,
         n_draws: usize,
@@ -34,7 +33,11 @@ impl GaussianLaw {
     ) -> PyResult<Self> {
         let size = constants.shape()[1];
         let constants = elements("constants", &constants, constants.shape())?;
-        let frame = program.map(|program| program.frame());
+        let formulas = formulas.map(|(program, reads, places)| Formulas {
+            frame: program.frame(),
+            reads,
+            places,
+        });
         let points = points.map(|(program, units, weights, extra, jumps)| {
             let units = elements("points", &units, &[n_states + n_draws, weights.len()])?;
             PyResult::Ok((program.frame(), units.to_vec(), weights.to_vec()?, extra, jumps))
@@ -49,7 +52,7 @@ impl GaussianLaw {
                 (None, 1) => Method::FirstOrder,
                 (None, _) => Method::SecondOrder { d: n_states + n_draws },
             };
-            Self(Law::new(n_states, Terms::new(constants, size, &places, frame), method, angles))
+            Self(Law::new(n_states, Terms::new(constants, size, formulas), method, angles))
         })
     }
 }

@@ -68,8 +68,14 @@ impl Belief {
     /// Whether the mean and the covariance are finite.
     #[inline(always)]
     pub(super) fn is_finite<S: Simd>(&self, simd: S, n: usize) -> bool {
+        self.is_finite_in(simd, n, n)
+    }
+
+    /// As `is_finite`, looking at so many rows of the factor.
+    #[inline(always)]
+    pub(super) fn is_finite_in<S: Simd>(&self, simd: S, n: usize, rows: usize) -> bool {
         let mut sum = f64x4::splat(simd, 0.0);
-        for quad in &self.factor[..n * width(n)] {
+        for quad in &self.factor[..rows * width(n)] {
             sum += quad.load(simd) * quad.load(simd);
         }
         for quad in &self.mean[..width(n)] {

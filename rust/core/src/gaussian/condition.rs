@@ -53,8 +53,11 @@ pub(super) struct Conditioner {
     pub surprises: Vec<f64>,
     noise: Vec<Quad>,
     slope: Vec<Quad>,
-    /// What the pivot does to the state, and to the link.
+    /// What each pivot does to the state, and to the link.
     moves: Vec<Quad>,
+    /// One over each value's standard deviation, given the earlier ones.
+    inverses: Vec<f64>,
+    log_determinant: f64,
     before: Vec<f64>,
 }
 
@@ -108,7 +111,9 @@ impl Conditioner {
             surprises: vec![0.0; m],
             noise: zeros(m, m),
             slope: zeros(n, m),
-            moves: zeros(2, n),
+            moves: zeros(2 * m, n),
+            inverses: vec![0.0; m],
+            log_determinant: 0.0,
             before: vec![0.0; 2 * n],
         }
     }
@@ -133,32 +138,26 @@ impl Conditioner {
             out.store(quad.load(simd) * widening);
         }
         quads::copy(slope, &linear.slope, n * wm);
-        let (mean, factor) = (&mut belief.mean[..wn], &mut belief.factor[..n * wn]);
-        let (state_move, link_move) = self.moves[..2 * wn].split_at_mut(wn);
-        let residuals = &mut self.residuals[..wm];
-        let (mut fit, mut determinant, mut log_determinant) = (Fit::default(), 1.0, 0.0);
+        let factor = &mut belief.factor[..n * wn];
+        let (mut determinant, mut log_determinant) = (1.0, 0.0);
         let mut any_exact = false;
         for i in 0..m {
-            let residual = flat(residuals)[i];
             self.variances[i] = 0.0;
-            if residual.is_nan() {
+            if flat(&self.residuals)[i].is_nan() {
                 continue;
             }
-            if linear.singular {
-                let floor = ROUND_OFF * ROUND_OFF;
-                let own_noise = column_variance(noise, wm, i + 1, i);
-                if own_noise <= floor * linear.variances[i] * widening * widening + UNDERFLOW {
-                    any_exact = true;
-                    let whole = column_variance(&linear.slope, wm, n, i) + linear.variances[i];
-                    if column_variance(slope, wm, n, i) <= floor * whole + n as f64 * UNDERFLOW {
-                        let size = linear.mean()[i].abs() + (whole + linear.magnitudes[i]).sqrt();
-                        if residual.abs() > AGREEMENT * size {
-                            return Err(Failure::Contradiction(i));
-                        }
-                        continue;
-                    }
+            let floor = ROUND_OFF * ROUND_OFF;
+            if linear.singular
+                && column_variance(noise, wm, i + 1, i)
+                    <= floor * linear.variances[i] * widening * widening + UNDERFLOW
+            {
+                any_exact = true;
+                let whole = column_variance(&linear.slope, wm, n, i) + linear.variances[i];
+                if column_variance(slope, wm, n, i) <= floor * whole + n as f64 * UNDERFLOW {
+                    continue;
                 }
             }
+            let (state_move, link_move) = self.moves[2 * i * wn..][..2 * wn].split_at_mut(wn);
             let (pivot, mut gatherer) = (&mut self.pivots[i * wm..][..wm], Gatherer::default());
             pivot.fill(ZERO);
             state_move.fill(ZERO);
@@ -178,28 +177,62 @@ impl Conditioner {
                     }
                 }
             }
-            let standardised = residual * gatherer.inverse;
-            let amount = standardised * gatherer.inverse;
-            quads::add_scaled(simd, mean, amount, state_move);
-            quads::add_scaled(simd, residuals, -amount, pivot);
-            if let Some(link) = &mut link {
-                quads::add_scaled(simd, &mut link.shift, amount, link_move);
-            }
-            (self.variances[i], self.surprises[i]) = (gatherer.variance, residual);
-            (fit.nis, fit.count) = (fit.nis + standardised * standardised, fit.count + 1);
+            (self.variances[i], self.inverses[i]) = (gatherer.variance, gatherer.inverse);
             // One logarithm serves the whole row, unless the product nears the end of its range.
             if !(1e-100..1e100).contains(&determinant) {
                 (log_determinant, determinant) = (log_determinant + f64::ln(determinant), 1.0);
             }
             determinant *= gatherer.std;
         }
-        log_determinant += f64::ln(determinant);
-        fit.log_likelihood -= 0.5 * (fit.nis + fit.count as f64 * TAU.ln()) + log_determinant;
+        self.log_determinant = log_determinant + f64::ln(determinant);
+        let fit = self.move_mean(simd, (n, m), linear, belief, link)?;
         if any_exact {
             clear_known_states(&self.before, belief);
         }
         Ok(fit)
     }
+
+    /// The part of conditioning that depends on the values, by the last pivots that were found.
+    #[inline(always)]
+    pub fn move_mean<S: Simd>(
+        &mut self,
+        simd: S,
+        (n, m): (usize, usize),
+        linear: &Linear,
+        belief: &mut Belief,
+        mut link: Option<&mut Link>,
+    ) -> Result<Fit, Failure> {
+        let (wn, wm, mut fit) = (width(n), width(m), Fit::default());
+        let residuals = &mut self.residuals[..wm];
+        for i in 0..m {
+            let residual = flat(residuals)[i];
+            if self.variances[i] == 0.0 {
+                if !residual.is_nan() && residual.abs() > AGREEMENT * size_of_value(linear, i) {
+                    return Err(Failure::Contradiction(i));
+                }
+                continue;
+            }
+            let standardised = residual * self.inverses[i];
+            let amount = standardised * self.inverses[i];
+            let (state_move, link_move) = self.moves[2 * i * wn..][..2 * wn].split_at(wn);
+            quads::add_scaled(simd, &mut belief.mean[..wn], amount, state_move);
+            quads::add_scaled(simd, residuals, -amount, &self.pivots[i * wm..][..wm]);
+            if let Some(link) = &mut link {
+                quads::add_scaled(simd, &mut link.shift[..wn], amount, link_move);
+            }
+            self.surprises[i] = residual;
+            (fit.nis, fit.count) = (fit.nis + standardised * standardised, fit.count + 1);
+        }
+        fit.log_likelihood -= 0.5 * (fit.nis + fit.count as f64 * TAU.ln()) + self.log_determinant;
+        Ok(fit)
+    }
+}
+
+/// How large the numbers are that gave a value's prediction.
+#[cold]
+fn size_of_value(linear: &Linear, i: usize) -> f64 {
+    let spread = column_variance(&linear.slope, width(linear.size), linear.n, i);
+    linear.mean()[i].abs() + (spread + linear.variances[i] + linear.magnitudes[i]).sqrt()
 }
 
 /// Each state's mean and variance.

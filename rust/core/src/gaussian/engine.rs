@@ -73,9 +73,12 @@ pub struct Job<'a> {
 #[derive(Clone, Debug)]
 pub struct Engine {
     pub step: Step,
-    pub belief: Belief,
+    belief: Belief,
     /// The outliers since the last row that was none.
-    pub streak: u64,
+    streak: u64,
+    /// Set while the last row's matrices can be used again: whether they include those of the
+    /// details, and those of the trail.
+    settled: Option<(bool, bool)>,
     row_len: usize,
     refiner: Option<Refiner>,
     /// A row is worked on here, so that a failure leaves the belief as it was.
@@ -93,11 +96,22 @@ impl Engine {
             step,
             belief: Belief::new(n),
             streak: 0,
+            settled: None,
             row_len,
             trial: Belief::new(n),
             link: Link::new(n),
             product: zeros(n, n),
         }
+    }
+
+    /// All that changes as it runs: the belief, and the outliers since the last row that was none.
+    pub fn state(&self) -> (&Belief, u64) {
+        (&self.belief, self.streak)
+    }
+
+    pub fn restore(&mut self, belief: Belief, streak: u64) {
+        assert_eq!(belief.n, self.belief.n);
+        (self.belief, self.streak, self.settled) = (belief, streak, None);
     }
 
     pub fn row_len(&self) -> usize {
@@ -111,6 +125,7 @@ impl Engine {
     }
 
     pub fn start(&mut self, row: &[f64]) -> Result<(), Failure> {
+        self.settled = None;
         self.step.start(row, &mut self.trial)?;
         std::mem::swap(&mut self.belief, &mut self.trial);
         self.streak = 0;
@@ -183,25 +198,37 @@ impl Engine {
     ) -> Result<(), Failure> {
         let Self { step, trial, .. } = self;
         let mut link = history.trail.is_some().then_some(&mut self.link);
-        if predict {
+        let values = &row[row.len() - m..];
+        let seen = values.iter().filter(|value| !value.is_nan()).count();
+        let (ordinary, kind) = (predict && seen == m, (history.details.is_some(), link.is_some()));
+        let settled = self.settled.take() == Some(kind)
+            && ordinary
+            && step.has_same_matrices(&self.belief, row);
+        if settled {
+            step.predict_means(simd, (n, m), &self.belief, trial, link.as_deref_mut())?;
+        } else if predict {
             step.transition.linearise(simd, (n, n), &self.belief, row);
             step.advance(simd, n, trial, link.as_deref_mut())?;
         } else {
             trial.copy_from(&self.belief, n);
         }
-        let observed = row[row.len() - m..].iter().any(|value| !value.is_nan());
-        if observed || history.details.is_some() {
-            step.observation.linearise(simd, (n, m), trial, row);
+        if seen > 0 || history.details.is_some() {
+            if !settled {
+                step.observation.linearise(simd, (n, m), trial, row);
+            }
             step.compare(m, row)?;
         }
         if let Some(out) = &mut history.details {
             let mean = &mut out.observation_mean[index * m..][..m];
             let covariance = &mut out.observation_covariance[index * m * m..][..m * m];
-            step.describe(simd, (n, m), mean, covariance);
+            step.describe(simd, (n, m), settled, mean, covariance);
         }
         let mut streak = self.streak;
         let fit = match &mut self.refiner {
-            _ if !observed => Fit { nis: f64::NAN, ..Fit::default() },
+            _ if seen == 0 => Fit { nis: f64::NAN, ..Fit::default() },
+            _ if settled => {
+                step.conditioner.move_mean(simd, (n, m), &step.observation.linear, trial, link)?
+            }
             Some(refiner) => refiner.update(step, row, trial, link, &mut streak)?,
             None => step.conditioner.condition(
                 simd,
@@ -213,22 +240,33 @@ impl Engine {
             )?,
         };
         trial.wrap(&step.transition.angles);
-        if !(trial.is_finite(simd, n) && fit.log_likelihood.is_finite()) {
+        let finite =
+            if settled { trial.is_finite_in(simd, n, 0) } else { trial.is_finite(simd, n) };
+        if !(finite && fit.log_likelihood.is_finite()) {
             return Err(Failure::Overflow);
         }
-        self.belief.copy_from(trial, n);
+        let belief = &mut self.belief;
+        let can_settle = ordinary && self.refiner.is_none() && step.can_settle();
+        if settled || can_settle && trial.has_factor_of(belief) {
+            self.settled = Some(kind);
+        } else {
+            std::mem::swap(&mut belief.factor, &mut trial.factor);
+        }
+        quads::copy(&mut belief.mean, &trial.mean, width(n));
         self.streak = streak;
         history.log_likelihood[index] = fit.log_likelihood;
         if let Some(trail) = &mut history.trail {
-            write_trail(trail, index, n, trial, &self.link);
+            write_trail(trail, index, n, belief, &self.link);
         }
         if let Some(out) = &mut history.details {
             quads::unpad(&trial.mean, 1, n, &mut out.mean[index * n..]);
             quads::unpad(&step.innovation, 1, m, &mut out.innovation[index * m..]);
             (out.nis[index], out.outlier[index]) = (fit.nis, fit.outlier);
             if history.trail.is_none() {
-                self.product[..n * width(n)].fill(ZERO);
-                quads::add_gram(simd, &mut self.product, &trial.factor, (n, n), true);
+                if !settled {
+                    self.product[..n * width(n)].fill(ZERO);
+                    quads::add_gram(simd, &mut self.product, &belief.factor, (n, n), true);
+                }
                 quads::unpad(&self.product, n, n, &mut out.covariance[index * n * n..]);
             }
         }

@@ -90,11 +90,9 @@ pub struct Law {
     method: Method,
     /// The rows of `terms` that are sources of noise.
     n_sources: usize,
-    noise_varies: bool,
     noise_is_stale: bool,
     /// Those sources, and then the ones that stand for what is not linear.
     block: Vec<Quad>,
-    spoiled: Vec<Quad>,
     scratch: Vec<Quad>,
     state_variances: Vec<f64>,
 }
@@ -125,16 +123,18 @@ impl Law {
         Self {
             linear,
             angles,
-            noise_varies: added > 0 || terms.vary_from(1 + n),
             noise_is_stale: true,
             terms,
             method,
             n_sources,
             block: zeros(n_sources + added, size),
-            spoiled: zeros(1, size),
             scratch: zeros(curvatures.max(size + 1), size),
             state_variances: vec![0.0; n],
         }
+    }
+
+    pub(super) fn is_exact(&self) -> bool {
+        matches!(self.method, Method::Exact)
     }
 
     pub(super) fn is_first_order(&self) -> bool {
@@ -153,6 +153,34 @@ impl Law {
         &self.terms.values[w..][..self.linear.n * w]
     }
 
+    /// Brings the terms up to date, and returns whether any but the value changed.
+    #[inline(always)]
+    pub(super) fn refresh(&mut self, belief: &Belief, row: &[f64]) -> bool {
+        let last_changed = self.terms.refresh(row, flat(&belief.mean));
+        self.noise_is_stale |= last_changed > self.linear.n;
+        last_changed > 0
+    }
+
+    /// Sets the stand-in's mean, to the first order, from terms that are up to date.
+    #[inline(always)]
+    pub(super) fn set_mean<S: Simd>(
+        &mut self,
+        simd: S,
+        (n, size): (usize, usize),
+        belief: &Belief,
+    ) {
+        let (w, mean) = (width(size), &mut self.linear.mean);
+        let (value, jacobian) = self.terms.values[..(1 + n) * w].split_at(w);
+        for ((mean, value), spoiled) in
+            mean[..w].iter_mut().zip(value).zip(&self.terms.spoiled[..w])
+        {
+            mean.store(value.load(simd) + spoiled.load(simd));
+        }
+        if let Method::Exact = self.method {
+            quads::add_row_times(simd, mean, flat(&belief.mean), jacobian, (n, w));
+        }
+    }
+
     #[inline(always)]
     pub(super) fn linearise<S: Simd>(
         &mut self,
@@ -161,19 +189,10 @@ impl Law {
         belief: &Belief,
         row: &[f64],
     ) {
-        let w = width(size);
-        if self.terms.vary() {
-            self.terms.refresh(row, belief.mean(), &mut self.spoiled);
-        }
-        let (value, jacobian) = self.terms.values[..(1 + n) * w].split_at(w);
-        let Linear { mean, slope, .. } = &mut self.linear;
-        for ((mean, value), spoiled) in mean.iter_mut().zip(value).zip(&self.spoiled[..w]) {
-            mean.store(value.load(simd) + spoiled.load(simd));
-        }
-        if let Method::Exact = self.method {
-            quads::add_row_times(simd, mean, flat(&belief.mean), jacobian, (n, w));
-        }
-        quads::upper_times(simd, slope, &belief.factor, jacobian, (n, w));
+        self.refresh(belief, row);
+        self.set_mean(simd, (n, size), belief);
+        let (w, slope) = (width(size), &mut self.linear.slope);
+        quads::upper_times(simd, slope, &belief.factor, &self.terms.values[w..], (n, w));
         if self.noise_is_stale {
             self.gather_noise(belief, row);
         }
@@ -200,7 +219,7 @@ impl Law {
         }
         triangularise(&mut linear.noise, &mut self.block, size);
         self.settle_noise();
-        self.noise_is_stale = self.noise_varies;
+        self.noise_is_stale = !matches!(self.method, Method::Exact | Method::FirstOrder);
     }
 
     fn settle_noise(&mut self) {

@@ -17,6 +17,7 @@ mod law;
 mod points;
 mod quads;
 mod refine;
+mod settled;
 mod smoother;
 mod step;
 mod terms;
@@ -30,7 +31,7 @@ pub use points::PointRule;
 pub use refine::Refinements;
 pub use smoother::Smoother;
 pub use step::{Failure, Step};
-pub use terms::Terms;
+pub use terms::{Formulas, Terms};
 
 /// A standard deviation below this share of the numbers that it was computed from is round-off.
 const ROUND_OFF: f64 = 1e-13;

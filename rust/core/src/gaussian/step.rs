@@ -144,7 +144,18 @@ impl Step {
     /// Of the last update: the predicted observation, and its covariance in C order.
     pub fn write_prediction(&mut self, mean: &mut [f64], covariance: &mut [f64]) {
         let sizes = self.sizes();
-        dispatch!(Level::active(), simd => self.describe(simd, sizes, mean, covariance));
+        dispatch!(Level::active(), simd => self.describe(simd, sizes, false, mean, covariance));
+    }
+
+    #[inline(always)]
+    pub(super) fn take_mean(&self, n: usize, belief: &mut Belief) -> Result<(), Failure> {
+        let mean = &self.transition.linear.mean;
+        if flat(mean)[..n].iter().any(|value| value.is_nan()) {
+            return Err(Failure::Transition);
+        }
+        quads::copy(&mut belief.mean, mean, width(n));
+        belief.wrap(&self.transition.angles);
+        Ok(())
     }
 
     /// Replaces `belief` by the output of the transition, which has been linearised around it.
@@ -156,12 +167,8 @@ impl Step {
         belief: &mut Belief,
         link: Option<&mut Link>,
     ) -> Result<(), Failure> {
+        self.take_mean(n, belief)?;
         let (w, linear) = (width(n), &self.transition.linear);
-        if flat(&linear.mean)[..n].iter().any(|value| value.is_nan()) {
-            return Err(Failure::Transition);
-        }
-        quads::copy(&mut belief.mean, &linear.mean, w);
-        belief.wrap(&self.transition.angles);
         let Some(link) = link else {
             quads::copy(&mut belief.factor, &linear.noise, n * w);
             quads::copy(&mut self.block, &linear.slope, n * w);
@@ -235,6 +242,7 @@ impl Step {
         &mut self,
         simd: S,
         (n, m): (usize, usize),
+        settled: bool,
         mean: &mut [f64],
         covariance: &mut [f64],
     ) {
@@ -243,9 +251,11 @@ impl Step {
         for &angle in &self.observation.angles {
             mean[angle] = wrap_scalar(mean[angle]);
         }
-        product.fill(ZERO);
-        quads::add_gram(simd, product, &linear.slope, (n, m), false);
-        quads::add_gram(simd, product, &linear.noise, (m, m), true);
+        if !settled {
+            product.fill(ZERO);
+            quads::add_gram(simd, product, &linear.slope, (n, m), false);
+            quads::add_gram(simd, product, &linear.noise, (m, m), true);
+        }
         quads::unpad(product, m, m, covariance);
         if linear.in_deficit || mean[..m].iter().any(|value| value.is_nan()) {
             finish_covariance(linear, covariance);
