@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -111,6 +112,18 @@ class GaussianFilter(Filter):
             "nis": ((), float),
             "outliers": ((), bool),
         }
+
+    def _new_columns(self, count: int) -> Columns:
+        # One block, which the allocator hands out again. It gives separate arrays back to the
+        # system, and faulting their pages in anew takes a third of a small filter's time.
+        shapes = {name: (count, *shape) for name, (shape, _) in self._columns().items()}
+        del shapes["outliers"]
+        sizes = [math.prod(shape) for shape in shapes.values()]
+        require_memory(8 * sum(sizes), f"the result for {count:,} rows")
+        block, start, columns = np.empty(sum(sizes)), 0, {}
+        for (name, shape), size in zip(shapes.items(), sizes, strict=True):
+            columns[name] = block[start : (start := start + size)].reshape(shape)
+        return {**columns, "outliers": np.zeros(count, bool)}
 
     def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
         trail = None if self._trail is None else self._trail[len(self._trail) - len(rows) :]

@@ -83,7 +83,8 @@ impl Gatherer {
             return None;
         }
         let std = variance.sqrt();
-        let inverse = 1.0 / std;
+        // The quotient need not wait for the root.
+        let inverse = std * (1.0 / variance);
         let (keep, take) = (self.std * inverse, -(entry * inverse) * self.inverse);
         *self = Self { variance, std, inverse };
         Some(Rotation { entry, keep, take })

@@ -97,15 +97,23 @@ pub fn column_variance(matrix: &[Quad], w: usize, rows: usize, column: usize) ->
     (0..rows).map(|row| at(matrix, w, row, column).powi(2)).sum()
 }
 
+/// A matrix whose entry (i, k) is at `i * down + k * across`.
+#[derive(Clone, Copy)]
+struct Strided<'a> {
+    values: &'a [f64],
+    down: usize,
+    across: usize,
+}
+
 /// `out[i] += sum of left(i, k) * right[k]`, for `rows` rows of `w` quads.
 ///
 /// `span(rows, end)` gives the `k` that matter to those rows, in the columns before `end`.
 #[inline(always)]
-pub fn add_product<S: Simd>(
+fn add_product<S: Simd>(
     simd: S,
     out: &mut [Quad],
     (rows, w): (usize, usize),
-    left: impl Fn(usize, usize) -> f64 + Copy,
+    left: Strided,
     right: &[Quad],
     span: impl Fn(Range<usize>, usize) -> Range<usize>,
 ) {
@@ -137,15 +145,20 @@ fn tile<S: Simd, const R: usize, const C: usize>(
     out: &mut [Quad],
     w: usize,
     (row, q): (usize, usize),
-    left: impl Fn(usize, usize) -> f64,
+    left: Strided,
     right: &[Quad],
     span: Range<usize>,
 ) {
     let mut sums = [[f64x4::splat(simd, 0.0); C]; R];
+    let Some(last) = span.clone().next_back() else { return };
+    let place = |r: usize, k: usize| (row + r) * left.down + k * left.across;
+    assert!(last * w + q + C <= right.len() && place(R - 1, last) < left.values.len());
     for k in span {
-        let quads = &right[k * w + q..][..C];
+        // SAFETY: the index grows with k, and the last was checked. Checking each costs a third.
+        let quads = unsafe { right.get_unchecked(k * w + q..k * w + q + C) };
         for r in 0..R {
-            let scale = f64x4::splat(simd, left(row + r, k));
+            // SAFETY: likewise, with r too.
+            let scale = f64x4::splat(simd, unsafe { *left.values.get_unchecked(place(r, k)) });
             for c in 0..C {
                 sums[r][c] = quads[c].load(simd).mul_add(scale, sums[r][c]);
             }
@@ -167,8 +180,8 @@ pub fn add_row_times<S: Simd>(
     matrix: &[Quad],
     (n, w): (usize, usize),
 ) {
-    let vector = &vector[..n];
-    add_product(simd, &mut out[..w], (1, w), |_, k| vector[k], &matrix[..n * w], |_, _| 0..n);
+    let left = Strided { values: &vector[..n], down: 0, across: 1 };
+    add_product(simd, &mut out[..w], (1, w), left, &matrix[..n * w], |_, _| 0..n);
 }
 
 /// `out = upper * matrix`, where `upper` is n x n and upper triangular.
@@ -182,7 +195,7 @@ pub fn upper_times<S: Simd>(
 ) {
     let (out, upper) = (&mut out[..n * w], &upper[..n * width(n)]);
     out.fill(ZERO);
-    let left = |i, k| at(upper, width(n), i, k);
+    let left = Strided { values: flat(upper), down: 4 * width(n), across: 1 };
     add_product(simd, out, (n, w), left, &matrix[..n * w], |rows, _| rows.start..n);
 }
 
@@ -198,5 +211,6 @@ pub fn add_gram<S: Simd>(
     let w = width(columns);
     let (out, matrix) = (&mut out[..columns * w], &matrix[..rows * w]);
     let span = |band: Range<usize>, end: usize| 0..if upper { band.end.min(end) } else { rows };
-    add_product(simd, out, (columns, w), |i, k| at(matrix, w, k, i), matrix, span);
+    let left = Strided { values: flat(matrix), down: 1, across: 4 * w };
+    add_product(simd, out, (columns, w), left, matrix, span);
 }

@@ -29,19 +29,24 @@ pub fn absorb<S: Simd>(
     let (top, block) = (&mut top[..n * w], &mut block[..rows * w]);
     for j in 0..n {
         let (first, top) = (j / 4, &mut top[j * w..][..w]);
-        let [dots] = dots::<S, 1>(simd, block, w, j, first);
-        let (diagonal, added) = (flat(top)[j], <[f64; 4]>::from(dots)[j % 4]);
-        if added < UNDERFLOW {
+        let ([dots], added) = dots::<S, 1>(simd, block, w, j, first);
+        if <[f64; 4]>::from(added)[0] < UNDERFLOW {
             continue;
         }
-        let norm = (diagonal * diagonal + added).sqrt();
-        let mirror = Mirror { diagonal, to_top: 1.0 / norm, to_block: -1.0 / (diagonal + norm) };
+        let (diagonal, one) = (f64x4::splat(simd, flat(top)[j]), f64x4::splat(simd, 1.0));
+        let square = diagonal * diagonal + added;
+        let mirror = Mirror {
+            diagonal,
+            norm: square.sqrt(),
+            per_added: -one / added,
+            per_square: one / square,
+        };
         // Column j defines the reflection, so its own quad changes last.
         let mut q = first + 1;
         macro_rules! tiles {
             ($($size:literal)*) => {$(
                 while q + $size <= w {
-                    let dots = self::dots::<S, $size>(simd, block, w, j, q);
+                    let (dots, _) = self::dots::<S, $size>(simd, block, w, j, q);
                     mirror.reflect(simd, top, block, j, q, dots);
                     q += $size;
                 }
@@ -58,7 +63,7 @@ pub fn absorb_rows(top: &mut [Quad], block: &mut [Quad], n: usize) {
     dispatch!(Level::active(), simd => absorb(simd, top, block, sizes));
 }
 
-/// The products of column `j` with the columns of `C` quads.
+/// The products of column `j` with the columns of `C` quads, and in every lane with itself.
 #[inline(always)]
 fn dots<S: Simd, const C: usize>(
     simd: S,
@@ -66,13 +71,14 @@ fn dots<S: Simd, const C: usize>(
     w: usize,
     j: usize,
     q: usize,
-) -> [f64x4<S>; C] {
+) -> ([f64x4<S>; C], f64x4<S>) {
     // Even and odd rows apart, to halve the chain of additions.
-    let [mut even, mut odd] = [[f64x4::splat(simd, 0.0); C]; 2];
+    let [mut even, mut odd] = [([f64x4::splat(simd, 0.0); C], f64x4::splat(simd, 0.0)); 2];
     macro_rules! add {
         ($sums:ident, $row:expr) => {
             let scale = f64x4::splat(simd, flat($row)[j]);
-            for (sum, quad) in $sums.iter_mut().zip(&$row[q..][..C]) {
+            $sums.1 = scale.mul_add(scale, $sums.1);
+            for (sum, quad) in $sums.0.iter_mut().zip(&$row[q..][..C]) {
                 *sum = quad.load(simd).mul_add(scale, *sum);
             }
         };
@@ -86,21 +92,24 @@ fn dots<S: Simd, const C: usize>(
     if !rest.is_empty() {
         add!(even, rest);
     }
-    for (even, odd) in even.iter_mut().zip(odd) {
+    for (even, odd) in even.0.iter_mut().zip(odd.0) {
         *even += odd;
     }
-    even
+    (even.0, even.1 + odd.1)
 }
 
-struct Mirror {
-    diagonal: f64,
-    to_top: f64,
-    to_block: f64,
+/// A small filter spends its time waiting for roots and quotients, so none here waits for another.
+struct Mirror<S: Simd> {
+    diagonal: f64x4<S>,
+    norm: f64x4<S>,
+    /// Minus one over the column's sum of squares in the block.
+    per_added: f64x4<S>,
+    per_square: f64x4<S>,
 }
 
-impl Mirror {
+impl<S: Simd> Mirror<S> {
     #[inline(always)]
-    fn reflect<S: Simd, const C: usize>(
+    fn reflect<const C: usize>(
         &self,
         simd: S,
         top: &mut [Quad],
@@ -111,9 +120,11 @@ impl Mirror {
     ) {
         for (dot, quad) in dots.iter_mut().zip(&mut top[q..][..C]) {
             let old = quad.load(simd);
-            let new = old.mul_add(f64x4::splat(simd, self.diagonal), *dot) * self.to_top;
-            quad.store(new);
-            *dot = (old + new) * self.to_block;
+            quad.store(old.mul_add(self.diagonal, *dot) * self.per_square * self.norm);
+            // This is -(old + new) / (diagonal + norm).
+            let projection = *dot * self.per_added;
+            let rest = projection.mul_add(self.diagonal, old) * self.per_square;
+            *dot = (-rest).mul_add(self.norm, projection);
         }
         while let Some((row, later)) = block.split_at_mut_checked(top.len()) {
             let scale = f64x4::splat(simd, flat(row)[j]);
