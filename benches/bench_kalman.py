@@ -60,7 +60,17 @@ def statsmodels_peer(y, F, H, Q, R, x0, P0):
     return peer
 
 
-def race_filters(race, workload, model, y, matrices):
+def against(peer):
+    return pytest.mark.parametrize("who", ["motes", peer])
+
+
+def contest(race, who, workload, ours, theirs, units, unit="row"):
+    """Time one of the two, and return the answers of both."""
+    timed = race(workload, who, ours if who == "motes" else theirs, units, unit)
+    return (timed, theirs()) if who == "motes" else (ours(), timed)
+
+
+def race_filters(race, who, workload, model, y, matrices):
     ours, peer = motes.KalmanFilter(model), statsmodels_peer(y, **matrices)
     peer.conserve_memory = (
         kalman_filter.MEMORY_NO_PREDICTED
@@ -68,10 +78,96 @@ def race_filters(race, workload, model, y, matrices):
         | kalman_filter.MEMORY_NO_SMOOTHING
         | kalman_filter.MEMORY_NO_STD_FORECAST
     )
-    return {"motes": lambda: ours.run(y), "statsmodels": peer.filter}
+    result, theirs = contest(race, who, workload, lambda: ours.run(y), peer.filter, len(y))
+    check(result, theirs.filtered_state, theirs.filtered_state_cov)
+    assert theirs.llf == pytest.approx(result.log_likelihood, rel=1e-7)
 
 
 def check(result, mean, cov):
     # statsmodels stops updating the covariance once it changes little.
     np.testing.assert_allclose(mean.T, result.mean, atol=1e-5)
     np.testing.assert_allclose(cov.T, result.cov, atol=1e-6)
+
+
+@against("statsmodels")
+def test_track_filter(race, who):
+    race_filters(
+        race, who, "Kalman filter, track", track(), simulated(track(), 10_000, 0.05), TRACK
+    )
+
+
+@against("statsmodels")
+def test_track_smoother(race, who):
+    workload, y = "Kalman smoother, track", simulated(track(), 10_000, 0.05)
+    ours, peer = motes.KalmanFilter(track()), statsmodels_peer(y, **TRACK)
+    result, theirs = contest(race, who, workload, lambda: ours.smooth(y), peer.smooth, len(y))
+    check(result, theirs.smoothed_state, theirs.smoothed_state_cov)
+
+
+@pytest.mark.parametrize("missing", [0.05, 0.0])
+@against("statsmodels")
+def test_fifty_states(race, who, missing):
+    """All matrices are dense. Without gaps, both filters notice that the covariance settles."""
+    random = np.random.default_rng(0)
+    turn, shocks = random.normal(size=(2, 50, 50))
+    matrices = {
+        "F": 0.95 * np.linalg.qr(turn)[0],
+        "H": random.normal(size=(10, 50)),
+        "Q": shocks @ shocks.T / 50,
+        "R": np.eye(10),
+        "x0": np.zeros(50),
+        "P0": np.eye(50),
+    }
+    model = motes.LinearModel(**matrices)
+    workload = f"Kalman filter, 50 states, 10 observed, {missing:.0%} missing"
+    race_filters(race, who, workload, model, simulated(model, 1000, missing), matrices)
+
+
+@against("filterpy")
+def test_online_step(race, who):
+    workload, rows = "Kalman filter, track, online", list(simulated(track(), 1000, 0))
+    ours, peer = motes.KalmanFilter(track()), filterpy.KalmanFilter(4, 2)
+    peer.F, peer.H, peer.Q, peer.R = (TRACK[name] for name in "FHQR")
+
+    def our_steps():
+        ours.run(rows[:1])
+        for y in rows[1:]:
+            ours.step(y)
+        return ours.mean
+
+    def their_steps():
+        peer.x, peer.P = START.copy(), TRACK["P0"].copy()
+        peer.update(rows[0])
+        for y in rows[1:]:
+            peer.predict()
+            peer.update(y)
+        return peer.x
+
+    np.testing.assert_allclose(*contest(race, who, workload, our_steps, their_steps, 1000, "step"))
+
+
+@against("filterpy")
+def test_unscented_radar(race, who):
+    model = moving_target(
+        lambda x, step: motes.Normal(range_and_bearing(x), RADAR_STD), observed_angles=[1]
+    )
+    workload, y = "Unscented filter, radar", simulated(model, 300, 0)
+    ours = motes.UnscentedKalmanFilter(model)
+    points = filterpy.MerweScaledSigmaPoints(4, alpha=1, beta=2, kappa=0)
+    peer = filterpy.UnscentedKalmanFilter(4, 2, 1, range_and_bearing, lambda x, dt: F @ x, points)
+    peer.Q, peer.R = TRACK["Q"], np.diag(RADAR_STD**2)
+
+    def their_run():
+        peer.x, peer.P = START.copy(), TRACK["P0"].copy()
+        means = np.empty((len(y), 4))
+        for k, row in enumerate(y):
+            if k:
+                peer.predict()
+            # Left alone, filterpy updates with points that lack the process noise.
+            peer.sigmas_f = points.sigma_points(peer.x, peer.P)
+            peer.update(row)
+            means[k] = peer.x
+        return means
+
+    result, means = contest(race, who, workload, lambda: ours.run(y), their_run, len(y))
+    np.testing.assert_allclose(means, result.mean, atol=1e-8)

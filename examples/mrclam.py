@@ -38,6 +38,11 @@ def heavy_tailed_observation(x, step):
     return motes.StudentT(4, sighting(x, step), SENSOR_STD)
 
 
+def gaussian_observation(x, step):
+    """For the Kalman filters, whose gate leaves the wrong sightings out."""
+    return motes.Normal(sighting(x, step), SENSOR_STD)
+
+
 def robot_model(start, observation=heavy_tailed_observation):
     return motes.Model(
         motes.Normal(start, 0.05),
@@ -91,6 +96,14 @@ def position_rmse(estimator: motes.Filter, log: Log) -> float:
     return float(np.sqrt((result.errors(log.truth)[:, :2] ** 2).sum(axis=1).mean()))
 
 
+def kalman_filters(start) -> dict[str, motes.Filter]:
+    model = robot_model(start, gaussian_observation)
+    return {
+        "extended Kalman": motes.ExtendedKalmanFilter(model, gate=0.999),
+        "unscented Kalman": motes.UnscentedKalmanFilter(model, gate=0.999),
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", type=Path)
@@ -99,7 +112,8 @@ def main() -> None:
     log = read_log(arguments.folder, arguments.robot)
     particle_filter = motes.ParticleFilter(robot_model(log.truth[0]), 1000, seed=1)
     print(f"{len(log.times):,} rows; position RMSE")
-    print(f"  particle filter  {position_rmse(particle_filter, log):.3f} m")
+    for name, estimator in ({"particle": particle_filter} | kalman_filters(log.truth[0])).items():
+        print(f"  {name + ' filter':24} {position_rmse(estimator, log):.3f} m")
 
 
 if __name__ == "__main__":

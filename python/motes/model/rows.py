@@ -31,7 +31,12 @@ def series_rows(
     """The rows (T, row_len) that follow `clock`, and the origin of their times."""
     observations = _table("y", y, None, layout.n_observed, "observes")
     rows, origin = blank_rows(layout, clock, len(observations), times, inputs)
-    rows[:, layout.observed] = observations
+    if layout.n_observed <= 4:
+        # numpy copies narrow rows several times as slowly as long columns.
+        for index, column in enumerate(observations.T, layout.observed.start):
+            rows[:, index] = column
+    else:
+        rows[:, layout.observed] = observations
     _refuse_infinity("y", observations)
     return rows, origin
 
@@ -44,12 +49,14 @@ def blank_rows(
     first = 0 if last is None else int(last[K]) + 1
     _check_stacks(layout, first + count)
     require_memory(8 * count * layout.row_len, f"a series of {count:,} rows")
-    rows = np.empty((count, layout.row_len))
-    rows[:, K] = np.arange(first, first + count)
-    if times is None:
+    rows = np.full((count, layout.row_len), np.nan)
+    rows[:, K] = numbers = np.arange(first, first + count, dtype=float)
+    if times is None and last is None:
+        rows[:, T], rows[:, DT] = numbers, 1.0
+    elif times is None and last is not None:
         # Summed one by one, as stepping does.
         rows[:, T] = rows[:, DT] = 1.0
-        rows[:1, T] = 0.0 if last is None else last[T] + 1.0
+        rows[:1, T] = last[T] + 1.0
         np.cumsum(rows[:, T], out=rows[:, T])
     else:
         rows[:, T], origin = _seconds("times", times, clock, count)
@@ -62,10 +69,8 @@ def blank_rows(
             )
     if inputs is None:
         _require_no_inputs(layout, "inputs", layout.input_readers)
-        rows[:, HEAD:] = np.nan
     else:
         rows[:, layout.inputs] = _table("inputs", inputs, count, layout.n_inputs, "reads")
-        rows[:, layout.observed] = np.nan
         _refuse_infinity("inputs", rows[:, layout.inputs])
     return rows, origin
 

@@ -154,16 +154,24 @@ impl Engine {
         // Reading the clock costs as much as a small row does.
         let stretch = if deadline.is_some() { 1 + 500_000 / self.cost() } else { count };
         let (sizes, mut done) = (self.step.sizes(), 0);
+        let scalar = self.step.is_scalar() && self.refiner.is_none() && history.trail.is_none();
         while done < count {
-            let end = count.min(done + stretch);
+            let mut end = count.min(done + stretch);
+            if scalar {
+                let (belief, rows) = (&mut self.belief, (rows, self.row_len));
+                done = self.step.run_scalar(belief, rows, done..end, update_first, history);
+                (end, self.settled) = (end.min(done + 1), None);
+            }
             let outcome = unrolled!(sizes, [(1, 1), (2, 1), (4, 2)], known => loop {
+                if done == end {
+                    break Ok(());
+                }
                 let row = &rows[done * self.row_len..][..self.row_len];
                 let predict = done > 0 || !update_first;
-                let outcome = self.take(known.0, known.1, row, predict, history, done);
-                done += usize::from(outcome.is_ok());
-                if outcome.is_err() || done == end {
-                    break outcome;
+                if let Err(failure) = self.take(known.0, known.1, row, predict, history, done) {
+                    break Err(failure);
                 }
+                done += 1;
             });
             if outcome.is_err() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return (done, outcome.err());

@@ -161,6 +161,17 @@ impl Law {
         last_changed > 0
     }
 
+    /// The offset, the gain and the noise's variance of a linear law of one state and one output.
+    #[inline(always)]
+    pub(super) fn scalar_terms(&mut self, belief: &Belief, row: &[f64]) -> (f64, f64, f64) {
+        self.refresh(belief, row);
+        if self.noise_is_stale {
+            self.gather_noise(belief, row);
+        }
+        let Terms { values, spoiled, .. } = &self.terms;
+        (values[0].0[0] + spoiled[0].0[0], values[1].0[0], self.linear.variances[0])
+    }
+
     /// Sets the stand-in's mean, to the first order, from terms that are up to date.
     #[inline(always)]
     pub(super) fn set_mean<S: Simd>(

@@ -17,6 +17,7 @@ mod law;
 mod points;
 mod quads;
 mod refine;
+mod scalar;
 mod settled;
 mod smoother;
 mod step;
