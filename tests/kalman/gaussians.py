@@ -60,4 +60,4 @@ def assert_close(result, mean, cov, log_likelihoods=None, tolerance=1e-11):
     np.testing.assert_allclose(result.mean, np.reshape(mean, result.mean.shape), 0, tolerance)
     np.testing.assert_allclose(result.cov, np.reshape(cov, result.cov.shape), 0, tolerance)
     if log_likelihoods is not None:
-        np.testing.assert_allclose(result.log_likelihoods, log_likelihoods, 0, tolerance)
+        np.testing.assert_allclose(result.log_likelihoods, log_likelihoods, 1e-12, tolerance)

@@ -97,6 +97,14 @@ def test_a_sensor_that_copies_another_adds_nothing(rule, form):
     )
 
 
+@each_rule
+def test_copied_sensors_far_from_the_origin(rule):
+    result = rule(disguised(1, [[1], [0.3]], 1, [[1, 0.3], [0.3, 0.09]], 1e6, 1)).run(
+        [[1e6 + 1, 3e5 + 0.3]]
+    )
+    assert_close(result, 1e6 + 0.5, 0.5, tolerance=1e-8)
+
+
 def test_smoothing_through_a_singular_prediction():
     # An autoregression seen without noise: its lag is always known, or nearly always.
     matrices = {"F": [[0.6, 0.3], [1, 0]], "H": [1, 0], "Q": np.diag([1.0, 0]), "R": 0}

@@ -154,7 +154,8 @@ impl Conditioner {
             {
                 any_exact = true;
                 let whole = column_variance(&linear.slope, wm, n, i) + linear.variances[i];
-                if column_variance(slope, wm, n, i) <= floor * whole + n as f64 * UNDERFLOW {
+                let rounding = n as f64 * (linear.roundings[i] + UNDERFLOW);
+                if column_variance(slope, wm, n, i) <= floor * whole + rounding {
                     continue;
                 }
             }

@@ -44,6 +44,8 @@ pub struct Linear {
     pub(super) singular: bool,
     /// If so, the square of the size of what was added up to give each component.
     pub(super) magnitudes: Vec<f64>,
+    /// The variance that rounding alone gives a slope that was found from differences.
+    pub(super) roundings: Vec<f64>,
     /// A source of negative variance, which a negative weight left and `noise` could not cover.
     pub(super) deficit: Vec<Quad>,
     pub(super) in_deficit: bool,
@@ -117,6 +119,7 @@ impl Law {
             variances: vec![0.0; size],
             singular: false,
             magnitudes: vec![0.0; size],
+            roundings: vec![0.0; size],
             deficit: zeros(1, size),
             in_deficit: false,
         };
@@ -207,7 +210,7 @@ impl Law {
         if self.noise_is_stale {
             self.gather_noise(belief, row);
         }
-        if self.linear.singular {
+        if self.linear.singular && !matches!(self.method, Method::Points(_)) {
             self.clear_round_off(belief);
         }
     }
@@ -267,17 +270,16 @@ impl Law {
         for (k, variance) in self.state_variances.iter_mut().enumerate() {
             *variance = column_variance(&belief.factor, width(n), k + 1, k);
         }
-        let has_jacobian = !matches!(self.method, Method::Points(_));
         for (i, magnitude) in magnitudes.iter_mut().enumerate() {
             let (mut spread, mut centre) = (0.0, 0.0);
             for (k, variance) in self.state_variances.iter().enumerate() {
-                let gain = if has_jacobian { at(&self.terms.values, w, 1 + k, i) } else { 1.0 };
+                let gain = at(&self.terms.values, w, 1 + k, i);
                 spread += gain * gain * variance;
                 centre += (gain * mean[k]).powi(2);
             }
             *magnitude = spread + centre;
             let floor = ROUND_OFF * ROUND_OFF * spread;
-            if has_jacobian && variances[i] == 0.0 && column_variance(slope, w, n, i) < floor {
+            if variances[i] == 0.0 && column_variance(slope, w, n, i) < floor {
                 (0..n).for_each(|k| *at_mut(slope, w, k, i) = 0.0);
             }
         }

@@ -5,14 +5,18 @@
 //! regression leaves over becomes noise. It is taken about the mean of the pairs alone, so the
 //! centre's weight, however negative, enters only through the one coefficient `centre_term`.
 
+use super::ROUND_OFF;
 use super::belief::Belief;
 use super::law::Linear;
-use super::quads::{Quad, at, at_mut, flat_mut, width};
+use super::quads::{Quad, at, at_mut, column_variance, flat_mut, width};
 use crate::columns::{BLOCK, Columns, ColumnsMut};
 use crate::math::wrap_scalar;
 use crate::random::Stream;
 use crate::simd::{Level, padded};
 use crate::tape::{Frame, Registers};
+
+/// The error of a value, as a share of the numbers that gave it.
+const ROUNDING: f64 = 4.0 * f64::EPSILON;
 
 #[derive(Debug)]
 pub struct PointRule {
@@ -26,12 +30,18 @@ pub struct PointRule {
     extra_weight: f64,
     /// The outputs that are angles and may jump by a whole turn between points.
     jumps: Vec<usize>,
-    /// A column for each input or output: the centre, the first points, and their opposites.
+    /// A column for each input or output: the centre, the first points, their opposites, and for
+    /// each state a probe just beside the centre.
     inputs: Vec<f64>,
     outputs: Vec<f64>,
     odd: Vec<f64>,
     even: Vec<f64>,
     slopes: Vec<f64>,
+    stride: usize,
+    /// The largest coordinate of any point.
+    reach: f64,
+    /// Each state's standard deviation, and the size of its mean, in steps of its probe.
+    probes: Vec<[f64; 2]>,
 }
 
 impl Clone for PointRule {
@@ -52,7 +62,7 @@ impl PointRule {
         jumps: Vec<usize>,
     ) -> Self {
         let (program, pairs) = (frame.program(), weights.len());
-        let (d, stride) = (program.n_varying(), padded(2 * pairs + 1));
+        let (d, stride) = (program.n_varying(), padded(2 * pairs + 1 + program.n_varying()));
         assert!(pairs >= d && d > 0 && units.len() == d * pairs);
         // A spare column lets a view start at any block and still span whole strides.
         let mut inputs = vec![0.0; (d + 1) * stride];
@@ -64,6 +74,9 @@ impl PointRule {
         Self {
             registers: Registers::new([program]).expect("a program's registers are few"),
             outputs: vec![0.0; (program.n_outputs() + 1) * stride],
+            reach: units.iter().fold(0.0, |most, unit| unit.abs().max(most)),
+            stride,
+            probes: vec![[0.0; 2]; d],
             frame,
             units,
             weights,
@@ -89,7 +102,7 @@ impl PointRule {
 
     fn evaluate(&mut self, belief: &Belief, row: &[f64]) {
         let (n, pairs) = (belief.n, self.weights.len());
-        let stride = padded(2 * pairs + 1);
+        let stride = self.stride;
         let columns = self.inputs.chunks_exact_mut(stride);
         for (c, (column, &mean)) in columns.zip(belief.mean()).enumerate() {
             let offsets = &mut self.odd;
@@ -99,6 +112,10 @@ impl PointRule {
                 offsets.iter_mut().zip(units).for_each(|(offset, unit)| *offset += entry * unit);
             }
             column.fill(mean);
+            let std = column_variance(&belief.factor, width(n), c + 1, c).sqrt();
+            let step = 1e-3 * std + 1e-7 * mean.abs();
+            column[2 * pairs + 1 + c] += step;
+            self.probes[c] = if step > 0.0 { [std / step, mean.abs() / step] } else { [0.0; 2] };
             let (ahead, behind) = column[1..].split_at_mut(pairs);
             for ((ahead, behind), offset) in ahead.iter_mut().zip(behind).zip(offsets) {
                 (*ahead, *behind) = (mean + *offset, mean - *offset);
@@ -122,24 +139,35 @@ impl PointRule {
         }
     }
 
-    /// Splits one output into its odd and even parts, and returns its value at the centre.
-    fn split(&mut self, output: usize) -> f64 {
-        let pairs = self.weights.len();
-        let values = &self.outputs[output * padded(2 * pairs + 1)..][..2 * pairs + 1];
-        let (centre, (ahead, behind)) = (values[0], values[1..].split_at(pairs));
-        let jumps = self.jumps.contains(&output);
-        let parts = self.odd.iter_mut().zip(&mut self.even);
-        for ((odd, even), (ahead, behind)) in parts.zip(ahead.iter().zip(behind)) {
-            let (mut up, mut down) = (ahead - centre, behind - centre);
-            if jumps {
-                (up, down) = (wrap_scalar(up), wrap_scalar(down));
-            }
-            // Large weights would magnify the rounding of the values into a false curvature.
-            let rounding = 2.0 * f64::EPSILON * (ahead.abs() + behind.abs());
-            *odd = 0.5 * (up - down);
-            *even = if (up + down).abs() < rounding { 0.0 } else { 0.5 * (up + down) };
+    /// Splits one output into its odd and even parts. Returns its value at the centre, and the size
+    /// of the numbers that gave it, which may be far larger if they cancel.
+    fn split(&mut self, output: usize) -> (f64, f64) {
+        let (pairs, values) = (self.weights.len(), &self.outputs[output * self.stride..]);
+        let (centre, jumps) = (values[0], self.jumps.contains(&output));
+        let change = |value: f64| if jumps { wrap_scalar(value - centre) } else { value - centre };
+        let (mut spread, mut magnitude) = (0.0, centre.abs());
+        for (&probe, [std, mean]) in values[2 * pairs + 1..].iter().zip(&self.probes) {
+            // A probe may leave the law's domain where no point does.
+            let response = if probe.is_finite() { change(probe).abs() } else { 0.0 };
+            (spread, magnitude) = (spread + response * std, magnitude + response * mean);
         }
-        centre
+        magnitude += self.reach * spread;
+        let floor = ROUNDING * magnitude + ROUND_OFF * self.reach * spread;
+        let (ahead, behind) = values[1..].split_at(pairs);
+        let (parts, mut constant) = (self.odd.iter_mut().zip(&mut self.even), true);
+        for ((odd, even), (&ahead, &behind)) in parts.zip(ahead.iter().zip(behind)) {
+            let (up, down) = (change(ahead), change(behind));
+            constant &= up.abs() < floor && down.abs() < floor;
+            *odd = 0.5 * (up - down);
+            // Large weights would magnify the rounding of the values into a false curvature.
+            *even = if (up + down).abs() < ROUNDING * magnitude { 0.0 } else { 0.5 * (up + down) };
+        }
+        if constant {
+            // Left as it is, an exact measurement would take the round-off for information.
+            self.odd.fill(0.0);
+            self.even.fill(0.0);
+        }
+        (centre, magnitude)
     }
 
     /// Adds to the mean of `linear`, sets its slope and deficit, and writes the leftover `sources`.
@@ -165,9 +193,11 @@ impl PointRule {
             // A source of noise g that differs between points adds E[g' g]: its mean, its slopes
             // and its residuals are all sources.
             for output in (i..self.frame.program().n_outputs()).step_by(size) {
-                let (centre, is_value) = (self.split(output), output == i);
+                let ((centre, magnitude), is_value) = (self.split(output), output == i);
                 let shift: f64 = self.even.iter().zip(&self.weights).map(|(a, b)| a * b).sum();
                 if is_value {
+                    linear.magnitudes[i] = magnitude * magnitude;
+                    linear.roundings[i] = (ROUNDING * magnitude / self.reach).powi(2);
                     flat_mut(&mut linear.mean)[i] += centre + shift;
                     flat_mut(&mut linear.deficit)[i] = (-centre_term).max(0.0).sqrt() * shift;
                 } else {
@@ -187,7 +217,7 @@ impl PointRule {
                     push(weight.sqrt() * (even - shift / total));
                 }
                 if self.has_odd_residuals() {
-                    self.odd_residuals().for_each(&mut push);
+                    self.odd_residuals(ROUNDING * magnitude).for_each(&mut push);
                 }
             }
             if !(sum + linear.mean()[i]).is_finite() {
@@ -198,8 +228,9 @@ impl PointRule {
         }
     }
 
-    fn odd_residuals(&mut self) -> impl Iterator<Item = f64> {
-        let rounding = super::ROUND_OFF * self.slopes.iter().map(|slope| slope.abs()).sum::<f64>();
+    fn odd_residuals(&mut self, rounding: f64) -> impl Iterator<Item = f64> {
+        let rounding =
+            rounding + ROUND_OFF * self.slopes.iter().map(|slope| slope.abs()).sum::<f64>();
         for (units, slope) in self.units.chunks_exact(self.weights.len()).zip(&self.slopes) {
             self.odd.iter_mut().zip(units).for_each(|(odd, unit)| *odd -= slope * unit);
         }
