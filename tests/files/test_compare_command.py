@@ -37,11 +37,11 @@ class Page(HTMLParser):
 def test_json_is_the_librarys_ranking(tmp_path):
     y = walk_file(path := tmp_path / "walk.csv")
     found = strict(output("compare", path, "--json", "--seed", 4, "--holdout", 0.4))
-    expected = motes.compare(None, y, times=86400.0 * np.arange(60), seed=4, holdout=0.4)
+    expected = motes.compare(None, y, times=np.arange(60), seed=4, holdout=0.4)
     assert [(entry["name"], entry["forecast_rmse"]) for entry in found["ranking"]] == [
         (entry.name, entry.forecast_rmse) for entry in expected.ranking
     ]
-    assert "self_organizing" in {entry["name"] for entry in found["ranking"]}
+    assert {"adaptive", "self_organizing"} <= {entry["name"] for entry in found["ranking"]}
     assert found["input"]["columns"] == ["flow"] and found["input"]["time"] == "day"
 
 
@@ -113,7 +113,7 @@ def test_the_report_from_python_gives_the_forecast(tmp_path):
     text, ahead = Page(path).text, comparison.forecast(7)
     figures = re.search(r"7 rows ahead: (\S+) \((\S+) to (\S+)\)", text).groups()
     expected = [end[-1, 0] for end in (ahead.observation_mean, *ahead.observation_interval())]
-    assert list(map(float, figures)) == pytest.approx(expected, rel=1e-5)
+    assert list(map(float, figures)) == pytest.approx(expected, abs=0.05)
     assert "The river" in text
     with pytest.raises(ValueError, match="1 names"):
         comparison.report(path, columns=["a", "b"])

@@ -73,6 +73,14 @@ def test_the_filter_its_settings_and_the_seed_reach_the_library():
     assert numbers(found["x0"]).tolist() == expected.mean[:, 0].tolist()
 
 
+def test_a_filter_in_a_model_file_starts_from_its_prior_with_the_seed(folder):
+    write(folder / "used.py", UNIT + "used = motes.ParticleFilter(model, 50)\nused.step(9.0)\n")
+    run = "--model", "used.py:used", "--seed", 3
+    expected = output("filter", "rows.csv", "--model", "unit.py", "--particles", 50, "--seed", 3)
+    assert output("filter", "rows.csv", *run) == expected
+    assert output("filter", *run, stdin=ROWS.encode()) == expected
+
+
 def test_inputs_and_a_function_with_parameters(folder):
     write(
         folder / "pushed.py",
@@ -212,6 +220,7 @@ def test_a_fault_in_the_model_file_is_one_message(folder, command, code, message
         ("rows.csv --model level", "'local_level'"),
         ("rows.csv --model unit.py --filter best", "'unscented-kalman'"),
         ("rows.csv --model unit.py --filter kalman --particles 5", "no setting n_particles"),
+        ("rows.csv --model unit.py --filter h-infinity", "'gamma'; give it as --filter-set"),
         ("rows.csv --model gordon --filter kalman", "ParticleFilter"),
         ("rows.csv --model local_level --set drift=1", "'level_std'"),
         ("rows.csv --model local_level --set level_std=fast", "level_std"),

@@ -160,6 +160,7 @@ def _write_report(
         time=reader.time_name + (" (seconds)" if clock and clock.kind == "clock" else ""),
         group=reader.group_name or "series",
         position=reader.position,
+        unit=clock.unit if clock else None,
         notes=notes,
         axis=as_dates,
         future=lambda key, count: future_times(by_key[key], clock, count)[0],

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
@@ -22,6 +21,8 @@ from ..io.output import check_destination
 from ..io.series import Series, SeriesReader
 from ..io.table import stream_table
 from ..model.rows import Clock, series_rows
+from ..selection.execution import fresh, seed_of
+from ..selection.filters import suited_filters
 from .columns import Columns
 from .models import blaming, build_filter, check_inputs, find_model, model_files
 from .reading import as_arguments, is_piped, naming_file, read_whole, series_reader, standard_input
@@ -111,8 +112,8 @@ def _stream(request: Request, subject: Any, stdout: BinaryIO) -> None:
         reader = series_reader(table, request.options, say, [subject], whole=False)
         many: list[Series] | None = reader.read(table)
     assert many is not None
-    fresh = _tracker(request, subject, many)
-    columns = Columns(reader, fresh, forecast=False)
+    unused = _tracker(request, subject, many)
+    columns = Columns(reader, unused, forecast=False)
     trackers: dict[str | None, motes.Filter] = {}
     with ExitStack() as stack:
         file = stack.enter_context(request.output.open("wb")) if request.output else stdout
@@ -121,7 +122,7 @@ def _stream(request: Request, subject: Any, stdout: BinaryIO) -> None:
             lines: dict[int, str] = {}
             for series in many:
                 if series.label not in trackers:
-                    trackers[series.label] = copy.deepcopy(fresh)
+                    trackers[series.label] = fresh(unused)
                 stepped = _steps(trackers[series.label], series)
                 lines |= zip(series.places, columns.estimates(series, *stepped), strict=True)
             file.write("".join(lines[place] for place in sorted(lines)).encode())
@@ -147,20 +148,19 @@ def _tracker(request: Request, subject: Any, many: list[Series]) -> motes.Filter
     if isinstance(subject, motes.Candidate | str | None):
         subject = _fitted(request, subject, many)
     if isinstance(subject, motes.Filter):
+        tracker = fresh(subject, seed=seed_of(subject, request.seed))
         if request.kind is None and not request.filter_settings:
             request.say(f"filter: {type(subject).__name__}")
-            return subject
+            return tracker
         kind, model = request.kind or type(subject), getattr(subject, "model", None)
         if model is None:
             raise ValueError(
                 f"{type(subject).__name__} has no single model, so --filter, --filter-set and "
                 "--particles do not apply; choose another --model"
             )
-        own = subject._settings() if kind is type(subject) else {}
+        own = tracker._settings() if kind is type(subject) else {}
         settings = {name: own[name] for name in own if name != "model"} | request.filter_settings
     else:
-        from ..selection.filters import suited_filters
-
         model, settings = subject, request.filter_settings
         kind = request.kind or (
             motes.ParticleFilter if "n_particles" in settings else suited_filters(model)[-1]  # type: ignore[assignment]

@@ -133,6 +133,10 @@ def build_filter(kind: Any, model: Any, settings: dict[str, Any], seed: int) -> 
     defaults = {"seed": seed} if "seed" in accepted else {}
     if issubclass(kind, motes.ParticleFilter):
         defaults["n_particles"] = 10_000
+    try:
+        inspect.signature(kind).bind(model, **defaults | settings)
+    except TypeError as error:
+        raise ValueError(f"{kind.__name__}: {error}; give it as --filter-set NAME=VALUE") from None
     built: motes.Filter = kind(model, **defaults | settings)
     return built
 

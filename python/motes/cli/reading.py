@@ -59,7 +59,7 @@ _OPTIONS: dict[str, tuple[str, Any, str | None, str, str]] = {
         _TimeUnit | None,
         None,
         _COLUMNS,
-        "What the model counts dates in; seconds if left out.",
+        "What the model counts dates in. For your own model, seconds if left out.",
     ),
     "metres": (
         "--metres/--no-metres",
@@ -156,7 +156,10 @@ def series_reader(
 
     count = next(filter(None, map(observed_count, subjects)), None)
     ready = all(isinstance(subject, str | None) for subject in subjects)
-    return SeriesReader(table, options, say, count, whole=whole, any_unit=ready and whole)
+    reader = SeriesReader(table, options, say, count, whole=whole, any_unit=ready)
+    if reader.clock and reader.clock.unit:
+        say(f"the model counts time in {reader.clock.unit} (--time-unit)")
+    return reader
 
 
 def read_whole(
@@ -171,8 +174,7 @@ def read_whole(
         reader = series_reader(table, options, say, subjects, whole=True)
         many = reader.read(table)
     groups = f" in {len(many):,} groups" if len(many) > 1 else ""
-    unit = f"; times count in {reader.clock.unit}" if reader.clock and reader.clock.unit else ""
-    say(f"read {sum(len(series.y) for series in many):,} rows{groups}{unit}")
+    say(f"read {sum(len(series.y) for series in many):,} rows{groups}")
     return reader, many
 
 

@@ -350,9 +350,11 @@ class Filter(Recordable):
             row = real_array("the saved row", record["row"]).copy()
             if row.shape != (restored._layout.row_len,) or not np.isfinite(row[:3]).all():
                 raise ValueError("the saved row does not fit the model")
+            whole_number("the saved row's number", row[K], 0, 2**53)
             origin = record["origin"]
             restored._clock = Clock(
-                row, None if origin is None else whole_number("origin", origin, 1 - 2**63, 2**63 - 1)
+                row,
+                None if origin is None else whole_number("origin", origin, 1 - 2**63, 2**63 - 1),
             )
             restored._restore(record["state"])
         return restored

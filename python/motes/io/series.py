@@ -17,7 +17,7 @@ from .numbers import NumberReader, decimal_mark, is_missing
 from .options import ReadOptions, Say, cell_error, listed, shown
 from .roles import choose_roles
 from .table import Table
-from .times import TimeReader, is_monthly
+from .times import TimeReader, fitting_unit
 
 _FAR, _TOO_FAR = 500e3, 3000e3
 
@@ -81,7 +81,7 @@ class SeriesReader:
         whole: bool = True,
         any_unit: bool = False,
     ) -> None:
-        """With `any_unit`, the model is yet to be fitted, so monthly dates may count in months."""
+        """With `any_unit`, the model is yet to be fitted, so dates count in a unit that suits."""
         self._options, self._say, self.whole = options, say, whole
         self._roles = roles = choose_roles(table, options, say, n_observed, whole=whole)
         self._groups: dict[str | None, _Group] = {}
@@ -118,7 +118,7 @@ class SeriesReader:
             )
             if any_unit and self.clock.kind == "date" and not options.time_unit:
                 first = self.clock.read(self._stamps(table), table.lines)
-                self.clock.unit = "months" if is_monthly(first) else "seconds"
+                self.clock.unit = fitting_unit(first)
         elif options.date_format or options.time_unit:
             raise ValueError("--date-format and --time-unit need a column of times; give --time")
 

@@ -160,6 +160,15 @@ class TimeReader:
         raise cell_error(open_dates[text], self._name, text, problem)
 
 
+def fitting_unit(ticks: Ticks) -> str:
+    """The largest unit in which the usual step between these dates is at least 1."""
+    if is_monthly(ticks):
+        return "months"
+    steps = np.diff(np.unique(ticks)) / 1e6
+    usual = np.median(steps) if len(steps) else 0
+    return next((u for u in ("days", "hours", "minutes") if usual >= TIME_UNITS[u]), "seconds")
+
+
 def is_monthly(ticks: Ticks) -> bool:
     """Whether dates are all on one day of their months, or all on the last."""
     days = np.unique(ticks).astype("datetime64[us]").astype("datetime64[D]")

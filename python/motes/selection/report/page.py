@@ -43,6 +43,7 @@ class Setting:
     """What the page needs to know of the data beyond their numbers.
 
     Attributes:
+        unit: what the models count time in.
         position: whether the first two columns are east and north.
         notes: on how the data were read.
         axis: from a series' key and some of its times to the values to draw them at.
@@ -52,6 +53,7 @@ class Setting:
     title: str | None = None
     columns: Sequence[str] | None = None
     time: str = "time"
+    unit: str | None = None
     group: str = "series"
     position: bool = False
     notes: Sequence[str] = ()
@@ -134,7 +136,9 @@ def _series(
     for index, name in columns:
         ends = ahead.observation_mean[:, index], lower[:, index], upper[:, index]
         picture = figures.forecast(x[recent], series.y[recent, index], later, *ends)
-        part["forecasts"].append((name, picture, [[end[row] for end in ends] for row in (0, -1)]))
+        part["forecasts"].append(
+            (name, picture, [_interval(*(e[row] for e in ends)) for row in (0, -1)])
+        )
     return part
 
 
@@ -167,5 +171,12 @@ def _figure(value: Any, field: str = "") -> str:
         return f"{value:.0%}" if field == "coverage" else f"{value:.2f}"
     if field == "p":
         return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
-    digits = 6 if field == "precise" else 4
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _interval(mean: float, lower: float, upper: float) -> str:
+    """To the decimal place that gives the interval's width three digits."""
+    form = ".6g"
+    if 1e-9 < upper - lower < 1e12:
+        form = f",.{max(0, 2 - int(np.floor(np.log10(upper - lower))))}f"
+    return f"{mean:{form}} ({lower:{form}} to {upper:{form}})"
