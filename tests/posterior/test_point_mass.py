@@ -107,6 +107,15 @@ def test_heavy_tails(verb):
     assert_exact(getattr(PointMassFilter(model), verb)(y), *exact, digits=2)
 
 
+def test_cells_end_where_a_uniform_prior_does():
+    boxed = PointMassFilter(walk(Uniform([0, -1], [10, 2]), sense=lambda x: Normal(x[0], 2)))
+    evidence = boxed.step(0.5)
+    exact = stats.truncnorm(-0.25, 4.75, 0.5, 2)
+    np.testing.assert_allclose(boxed.mean, [exact.mean(), 0.5], atol=2e-3)
+    np.testing.assert_allclose(np.diag(boxed.cov), [exact.var(), 0.75], rtol=2e-3)
+    assert evidence == pytest.approx(np.log(stats.norm.cdf(0.25) / 10), abs=1e-3)
+
+
 def test_a_bounded_likelihood():
     narrow = PointMassFilter(walk(sense=lambda x: Uniform(x - 1e-3, x + 1e-3)))
     assert narrow.step(0.3) == pytest.approx(stats.norm.logpdf(0.3), abs=0.01)

@@ -52,6 +52,17 @@ def test_within_monte_carlo_error_of_the_exact_smoother(name, kind):
     assert misses([run.mean for run in runs], solved(name, False)[2]) > 2 * LIMIT
 
 
+@pytest.mark.parametrize("moves", [0, 10])
+def test_a_count_that_varies_by_row(moves):
+    model, y, mean, _, _ = solved("linear", True)
+    options = {"adaptive_count": motes.AdaptiveCount(0.01), "threshold": 1}
+    filters = [ParticleFilter(model, 20_000, seed=seed, **options) for seed in range(RUNS)]
+    runs = [each.smooth(y, n_moves=moves, n_trajectories=2000) for each in filters]
+    assert len(set(runs[0].n_particles)) > 5
+    assert misses([run.mean for run in runs], mean) < LIMIT
+    assert misses([each.forecast(1).mean for each in filters], 0.9 * mean[-1]) < LIMIT
+
+
 def test_trajectories_have_the_joint_law():
     # Given y = [1, 4] with F = 2, the two states have the covariance [[1, 1], [1, 3]] / 4.
     result = ParticleFilter(unit_model(F=2), 100_000, seed=1).smooth([1, 4], quantiles=0.9)

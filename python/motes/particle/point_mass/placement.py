@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._arguments import Floats
+from ...trace import wrap_angle
 from .belief import Belief
 from .grid import TURN, Grid
 
@@ -35,7 +36,50 @@ def settled(belief: Belief) -> Belief:
         if moved.is_empty:
             break
         belief = moved
+    if not belief.is_empty and (aligned := _aligned_grid(belief)):
+        moved = Belief.on(aligned, belief.prediction, belief.updates)
+        return belief if moved.is_empty else moved
     return belief
+
+
+def _aligned_grid(belief: Belief) -> Grid | None:
+    """A grid whose cells end where the density jumps to zero, as a uniform prior's does.
+
+    A jump inside a cell costs an error of the cell's size, and one between cells of its square.
+    """
+    grid = belief.grid
+    low, high, logs = grid.low.copy(), grid.high.copy(), belief.log_joint.reshape(grid.shape)
+    if logs.min() > -np.inf:
+        return None
+    for axis, count in enumerate(grid.shape):
+        start, end = (_jump(belief, axis, side) for side in (-1, 1))
+        # Beyond a jump stands one empty cell, which shows that no mass is leaving.
+        spare = int(start is not None), int(end is not None)
+        start, end = low[axis] if start is None else start, high[axis] if end is None else end
+        step = (end - start) / (count - sum(spare))
+        if any(spare):
+            low[axis], high[axis] = start - spare[0] * step, end + spare[1] * step
+    shifts = np.abs([low - grid.low, high - grid.high]) / grid.spacing
+    return grid.over(low, high) if shifts.max() > 1e-3 else None
+
+
+def _jump(belief: Belief, axis: int, side: int) -> float | None:
+    """Where the density ends on one side of an axis, if it does so abruptly along a whole face."""
+    grid = belief.grid
+    logs = np.moveaxis(belief.log_joint.reshape(grid.shape), axis, 0).reshape(grid.shape[axis], -1)
+    last = np.flatnonzero(logs.max(axis=1) > -np.inf)[0 if side < 0 else -1]
+    if grid.closed[axis] or not 0 <= last + side < len(logs) or logs[last].max() < logs.max() - 9:
+        return None
+    points = np.moveaxis(grid.points().reshape(-1, *grid.shape), axis + 1, 1)
+    heaviest = points[:, last].reshape(len(points), -1)[:, logs[last].argmax()]
+    edge, reach = float(grid.axes[axis][last]), side * grid.spacing[axis]
+    line = np.repeat(heaviest[:, None], 128, axis=1)
+    for _ in range(2):
+        tried = edge + reach * np.arange(128) / 128
+        line[axis] = wrap_angle(tried) if axis in grid.angles else tried
+        inside = np.flatnonzero(belief.density(line) > 0)
+        edge, reach = tried[inside.max(initial=0)], reach / 128
+    return edge
 
 
 def _where_possible(belief: Belief) -> Grid | None:
