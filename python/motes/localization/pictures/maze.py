@@ -66,7 +66,7 @@ class Scene:
 
     def caption(self, row: int) -> str:
         if row == 0:
-            return "step 0: the robot wakes up"
+            return "step 0: where am I?"
         if self.kidnap_at is not None and 0 <= row - self.kidnap_at < 8:
             return f"step {row}: carried off" + f" at step {self.kidnap_at}" * (
                 row > self.kidnap_at
@@ -159,10 +159,11 @@ def _draw_errors(axes: Any, scene: Scene) -> None:
     if scene.kidnap_at is not None:
         axes.axvline(scene.kidnap_at, color=INK, linewidth=0.8, linestyle="--", label="carried off")
     canvas.style_chart(axes, "step", "error, in cells")
-    axes.set_ylim(0.02, 4 * max(scene.maze.width, scene.maze.height))
+    axes.set_ylim(0.02, 6 * max(scene.maze.width, scene.maze.height))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.margins(x=0)
-    axes.legend(ncols=6, frameon=False, labelcolor=FAINT, loc="upper right")
+    backing = {"facecolor": FLOOR, "edgecolor": "none", "framealpha": 1}
+    axes.legend(ncols=6, labelcolor=FAINT, loc="upper right", **backing)
 
 
 def draw_animation(scene: Scene, path: Path) -> None:
