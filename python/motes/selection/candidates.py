@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..errors import FilterError, collecting_warnings
+from ..errors import FilterError
 from ..filtering import Filter
 from ..model import BatchModel, Model
 from ..model.layout import Layout
@@ -36,6 +36,7 @@ class Contender:
     layout: Layout | None = None
     model: Any = None
     learned: int = 0
+    is_ready: bool = False
 
 
 def contenders(candidates: Any, n_particles: int) -> list[Contender]:
@@ -92,7 +93,7 @@ def _default_name(item: Any) -> str:
 def _contender(name: str, item: Any, n_particles: int) -> Contender:
     if isinstance(item, str):
         ready = find_ready(item)
-        return Contender(name, ready.description, ready.fit, learned=ready._learned)
+        return Contender(name, ready.description, ready.fit, learned=ready._learned, is_ready=True)
     if isinstance(item, Candidate):
         return Contender(name, "a fitted model", partial(_fitted, item))
     if isinstance(item, Filter):
@@ -130,12 +131,5 @@ def _best_suited(model: Any, n_particles: int, evidence: Evidence) -> Filter:
     filters = [_made(maker, model, n_particles, evidence) for maker in suited_filters(model)]
     if len(filters) == 1 or not evidence.many:
         return filters[-1]
-
-    def score(filter: Filter) -> float:
-        try:
-            with collecting_warnings():
-                return Likelihood(evidence.many)(fresh(filter), evidence.seed)
-        except FilterError:
-            return -float("inf")
-
-    return max(filters, key=score)
+    likelihood = Likelihood(evidence.many)
+    return max(filters, key=lambda filter: likelihood.or_lowest(filter, evidence.seed))

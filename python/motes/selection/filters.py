@@ -25,9 +25,13 @@ EVERY: list[Maker] = [
     kalman.UnscentedKalmanFilter,
     kalman.CubatureKalmanFilter,
     kalman.GaussHermiteKalmanFilter,
+    kalman.MonteCarloKalmanFilter,
+    kalman.AdaptiveKalmanFilter,
     particle.ParticleFilter,
     particle.AuxiliaryParticleFilter,
     particle.RegularizedParticleFilter,
+    particle.UnscentedParticleFilter,
+    particle.MonteCarloParticleFilter,
     particle.PointMassFilter,
 ]
 

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from .._arguments import Seed, one_of, seed_bits, whole_number
-from ..errors import warn
+from ..errors import collecting_warnings, warn
 from ..filtering import Filter
 from ..model import BatchModel, Model
 from .filters import Maker, suited_filters
@@ -18,6 +18,8 @@ from .series import Series, read_series
 from .space import Space
 
 _METHODS = ("local", "differential_evolution")
+#: A particle filter's log-likelihood exceeds the true one by this much in under 1% of runs.
+_CLEARLY = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +88,25 @@ class Candidate:
         return make, make(space.params(space.values(space.start)))
 
     def _fit(self, many: Sequence[Series], seed: int) -> Fit:
-        space = self._space()
-        return maximise(
-            *self._maker(),
-            Likelihood(many, int(self.burn_in)),
-            space,
-            seed=seed,
-            budget=int(self.max_evaluations or 2000 * (len(space) + 1) + 200 * len(space) ** 2),
-            evolve=self.method != "local",
-        )
+        space, (make, first) = self._space(), self._maker()
+        likelihood = Likelihood(many, int(self.burn_in))
+        with collecting_warnings() as warnings:
+            found = maximise(
+                make,
+                first,
+                likelihood,
+                space,
+                seed=seed,
+                budget=int(self.max_evaluations or 2000 * (len(space) + 1) + 200 * len(space) ** 2),
+                evolve=self.method != "local",
+            )
+        if self.filter is None and not isinstance(self.build(**found.params), Filter):
+            for rival in suited_filters(found.model)[1:]:
+                if likelihood.or_lowest(rival(found.model), seed) > found.log_likelihood + _CLEARLY:
+                    return replace(self, filter=rival)._fit(many, seed)
+        for message in warnings[:1]:
+            warn(message)
+        return found
 
 
 def fit(
@@ -124,7 +136,8 @@ def fit(
             with a value outside.
         fixed: further arguments of `build`, passed as they are.
         filter: makes the filter from the model. By default it is `KalmanFilter` for a linear model,
-            `UnscentedKalmanFilter` for others with additive Gaussian noise, and `ParticleFilter`.
+            and `ParticleFilter` otherwise. With additive Gaussian noise `UnscentedKalmanFilter` is
+            tried first, and kept unless particles explain the data clearly better.
         method: "local", or "differential_evolution", which first searches the whole of `bounds`.
         burn_in: how many observed rows at the start of each series do not count in the likelihood.
         max_evaluations: of the likelihood, after which the search gives up.

@@ -66,9 +66,9 @@ class Fit:
 
     def __repr__(self) -> str:
         def shown(value: Any, digits: int) -> str:
-            return np.array2string(
-                np.asarray(value), formatter={"float_kind": lambda x: f"{x:.{digits}g}"}
-            )
+            if isinstance(value, list | np.ndarray):
+                return f"[{' '.join(shown(item, digits) for item in value)}]"
+            return f"{value:.{digits}g}"
 
         estimates = [
             f"{name}={shown(self.params[name], 6)}±{shown(error, 2)}".removesuffix("±nan")
@@ -105,6 +105,14 @@ class Likelihood:
             own = fresh(filter, seed=derived_seed(seed, index)) if random else filter
             total += own.run(series.y, **series.arguments(own)).log_likelihoods[first:].sum()
         return float(total)
+
+    def or_lowest(self, filter: Filter, seed: int) -> float:
+        """For trying a filter out: without warnings, and minus infinity if it fails."""
+        try:
+            with collecting_warnings():
+                return self(filter, seed)
+        except FilterError:
+            return -math.inf
 
     @staticmethod
     def rows(layout: Layout, many: Sequence[Series]) -> Floats:

@@ -13,9 +13,6 @@ from ..filtering import Filter
 from .execution import fresh
 from .statistics import LEVEL, against_the_best, order_of
 
-#: A simpler candidate is recommended over the first if it is tied and loses less than this share.
-_NEGLIGIBLE = 0.01
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ranked:
@@ -154,12 +151,14 @@ def standings(
     losses: Sequence[Floats],
     complexity: Sequence[Any],
     *,
-    unit: float | None = None,
+    negligible: float,
+    relative: bool = True,
     trials: bool = False,
 ) -> Standings:
     """The losses are paired: by row, or by independent `trials`.
 
-    A loss is negligible beside `unit`, which by default is the lowest mean loss.
+    The simplest is chosen among those that are tied and whose mean loss is within `negligible` of
+    the lowest: as a share of it, if `relative`.
     """
     means = [float(own.mean()) for own in losses]
     simplest = sorted(range(len(means)), key=complexity.__getitem__)
@@ -169,7 +168,7 @@ def standings(
         # One path on which a filter is lost would otherwise swamp the variance, and tie it.
         tested = [np.log(np.maximum(own, np.finfo(float).tiny)) for own in tested]
     p_values = against_the_best(tested, independent=trials)
-    limit = means[order[0]] + _NEGLIGIBLE * abs(means[order[0]] if unit is None else unit)
+    limit = means[order[0]] + negligible * (abs(means[order[0]]) if relative else 1.0)
     close = [
         place
         for place, (index, p) in enumerate(zip(order, p_values, strict=True))

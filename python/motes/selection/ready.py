@@ -205,7 +205,7 @@ def _self_organizing(evidence: Evidence) -> Fit:
     found = Fit(
         params={},
         standard_errors={},
-        filter=kalman.SelfOrganizingFilter(len(evidence.columns)),
+        filter=kalman.SelfOrganizingFilter(evidence.require_rows()[0].y.shape[1]),
         log_likelihood=math.nan,
         n_params=0,
         n_rows=0,
@@ -241,7 +241,7 @@ _ALL = [
     Ready("coordinated_turn", "motion in the plane along arcs", _turn),
     Ready(
         "autoregressive",
-        "a value that follows its last few values, about a fixed mean",
+        "a value that follows its last few rows, whatever the time between them",
         partial(_by_column, _autoregressive),
     ),
     Ready("seasonal", "a trend and a repeating cycle", _seasonal),

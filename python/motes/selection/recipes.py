@@ -50,6 +50,8 @@ class Evidence:
     def columns(self) -> list[Column]:
         many = self.require_rows()
         step = typical_step(many)
+        for index in np.flatnonzero(np.isnan(np.concatenate([s.y for s in many])).all(axis=0)):
+            raise ValueError(f"column {index} has no value in the rows for fitting; leave it out")
         columns = [Column([s.column(i) for s in many], step) for i in range(many[0].y.shape[1])]
         if all(column.constant for column in columns):
             raise ValueError("the rows for fitting never change, so they show no noise to measure")
@@ -69,8 +71,8 @@ class Column:
         self.many, self.step = many, step
         self.parts = [series.y[series.seen, 0] for series in many]
         values = np.concatenate(self.parts)
-        self.constant = not len(values) or values.min() == values.max()
-        self.centre = float(values.mean()) if len(values) else 0.0
+        self.constant = values.min() == values.max()
+        self.centre = float(values.mean())
         # A constant column is not scored, but a model needs some noise for it.
         self.spread = 1e-6 * (abs(self.centre) or 1.0) if self.constant else float(values.std())
         self.change = self.roughness(1) or self.spread
@@ -168,7 +170,9 @@ def together(fits: Sequence[Fit], filter: Any) -> Fit:
     if len(fits) == 1:
         return fits[0]
     troubles = [
-        f"in column {i}, {fit.message}" for i, fit in enumerate(fits) if fit.message != "converged"
+        f"column {i}: {fit.message.removeprefix('converged; ')}"
+        for i, fit in enumerate(fits)
+        if fit.message != "converged"
     ]
     converged = all(fit.converged for fit in fits)
     return Fit(

@@ -31,7 +31,10 @@ class Holdout:
         fitting: the series up to their splits.
     """
 
-    def __init__(self, many: Sequence[Series], share: float, angles: Sequence[int]) -> None:
+    def __init__(
+        self, many: Sequence[Series], share: float, angles: Sequence[int], measured: bool
+    ) -> None:
+        """`measured` says that some candidate takes each column's scale from the fitting rows."""
         self.many, self.angles = many, tuple(angles)
         self.splits, self.firsts = [], []
         self.rows_fitted = self.rows_scored = 0
@@ -53,6 +56,14 @@ class Holdout:
         self._columns = varies(many)
         if not self._columns.any():
             raise ValueError("y never changes, so there is nothing to forecast")
+        self.notes = []
+        if measured and (early := varies(self.fitting)).any():
+            self.notes = [
+                f"Column {index} does not change until the held-out rows, so its noise could not "
+                "be measured, and it is not scored."
+                for index in np.flatnonzero(self._columns & ~early)
+            ]
+            self._columns = early
         naive = [self._naive_errors(series) for series in many]
         before = np.concatenate([e[:split] for e, split in zip(naive, self.splits, strict=True)])
         self._naive = np.concatenate([e[at:] for e, at in zip(naive, self.splits, strict=True)])

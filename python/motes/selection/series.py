@@ -60,7 +60,10 @@ class Series:
 
 
 def read_series(y: Any, times: Any, inputs: Any, n_observed: int | None) -> list[Series]:
-    """A dict is several series, and so is a list that cannot be the rows of one."""
+    """A dict is several series, and so is a list that cannot be the rows of one.
+
+    With no model to say how long a row is, a table is taken to have more rows than columns.
+    """
     if not isinstance(y, Mapping) and not _is_list_of_series(y, n_observed):
         return [_read_one(0, y, times, inputs)]
     found = []
@@ -126,7 +129,7 @@ def _is_list_of_series(y: Any, n_observed: int | None) -> bool:
     if not y or np.ndim(y[0]) != 1:
         return bool(y) and np.ndim(y[0]) == 2
     if n_observed is None:
-        return len({len(item) for item in y}) > 1
+        return any(len(item) != len(y[0]) or len(item) > len(y) for item in y)
     return n_observed == 1 and any(len(item) != 1 for item in y)
 
 

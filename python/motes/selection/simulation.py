@@ -128,7 +128,7 @@ def compare_by_simulation(
     names = list(tables)
     losses = [tables[name][:, 3:].sum(axis=1) for name in names]
     complexity = [(is_costly(filters[name]), index) for index, name in enumerate(names)]
-    table = standings(losses, complexity, trials=True)
+    table = standings(losses, complexity, negligible=0.02, trials=True)
     descriptions = {contender.name: contender.description for contender in field}
     ranking = [
         _entry(name := names[index], descriptions[name], filters[name], tables[name], p_value)

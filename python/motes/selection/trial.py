@@ -55,7 +55,7 @@ def compare_on_data(
     angles = sorted(
         {i for layout in layouts for i in layout.observed_angles if i < many[0].y.shape[1]}
     )
-    holdout = Holdout(many, share, angles)
+    holdout = Holdout(many, share, angles, any(contender.is_ready for contender in field))
     evidence = Evidence(holdout.fitting, seed)
     jobs = [(contender, evidence, holdout, criterion) for contender in field]
     outcomes = each(_attempt, jobs, executor)
@@ -74,7 +74,15 @@ def compare_on_data(
     losses = [holdout.losses(parts, criterion) for parts in held_out]
     # Among equals: one Gaussian before many points, then few parameters, then the order given.
     complexity = [(is_costly(run.filter), run.n_params, i) for i, (_, run) in enumerate(ran)]
-    table = standings(losses, complexity, unit=1.0 if criterion == "log_likelihood" else None)
+    # Between filters of one model, a small lead is mostly Monte Carlo noise.
+    model = ran[0][0].model
+    alike = model is not None and all(contender.model is model for contender, _ in ran)
+    table = standings(
+        losses,
+        complexity,
+        negligible=0.02 if alike else 0.005,
+        relative=criterion != "log_likelihood",
+    )
     ranking = []
     for index, p_value in zip(table.order, table.p_values, strict=True):
         contender, run = ran[index]
@@ -94,6 +102,7 @@ def compare_on_data(
     merit = f"forecast the {holdout.rows_scored:,} held-out rows best, by {_MEASURES[criterion]}"
     reason = table.explain([entry.name for entry in ranking], merit)
     members = {contender.name: run for contender, run in ran if not why_no_forecasts(run.filter)}
+    data = inspect(many, angles)
     return Comparison(
         ranking=ranking,
         recommendation=ranking[table.choice].name,
@@ -101,7 +110,7 @@ def compare_on_data(
         skipped=skipped,
         criterion=criterion,
         combination=_combination(members, holdout, criterion, losses[table.order[0]]),
-        data=inspect(many, angles),
+        data=replace(data, notes=(*data.notes, *holdout.notes)),
         rows_fitted=holdout.rows_fitted,
         rows_scored=holdout.rows_scored,
         _many=many,
