@@ -58,7 +58,7 @@ def examine(search: Search) -> Summit:
     for _ in range(3):
         centre = search.point
         slope, bend = _differences(search, centre, axes)
-        if not np.isfinite(bend).all():
+        if not np.isfinite(bend).all() or _at_an_edge(search, free):
             return Summit.unfinished(
                 search,
                 "the search stopped at the edge of the values for which the model works; "
@@ -162,6 +162,15 @@ def _bounds_reached(search: Search) -> dict[int, float | None]:
             if values[index] == end or search.at_values(values) != cost:
                 ends[index] = float(end)
     return ends
+
+
+def _at_an_edge(search: Search, free: list[int]) -> bool:
+    """Whether the model fails just beside the best point, where differences are all rounding."""
+    space = search.space
+    values = space.values(search.point)
+    nudges = np.diag(1e-7 * values)[free]
+    beside = np.clip(values + np.vstack([nudges, -nudges]), space.low, space.high)
+    return math.inf in map(search.at_values, beside)
 
 
 def _differences(search: Search, centre: Floats, axes: Floats) -> tuple[Floats, Floats]:

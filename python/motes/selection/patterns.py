@@ -54,7 +54,7 @@ def find_cycle(many: Sequence[Series], step: float) -> tuple[float, int, float] 
 
     def limit(chance: float) -> float:
         # The floor is itself estimated, from about this many independent values.
-        return reach * math.expm1(-math.log(chance) / reach)
+        return float(reach * math.expm1(-math.log(chance) / reach))
 
     def stands_out(place: float, chance: float) -> bool:
         near = height[max(0, round(place) - _FINER // 4) : round(place) + _FINER // 4 + 1]
@@ -66,7 +66,7 @@ def find_cycle(many: Sequence[Series], step: float) -> tuple[float, int, float] 
     peak = peaks[(power[peaks] / gain[peaks]).argmax()]
     # The largest swing may be a harmonic of a longer cycle.
     orders = range(1, _MOST_HARMONICS + 1)
-    multiple = max(k for k in orders if k == 1 or stands_out(peak / k, 0.0005))
+    multiple = max(k for k in orders if k == 1 or stands_out(peak / k, 0.003))
     base = peak / multiple
     harmonics = max(k for k in orders if k == multiple or stands_out(k * base, 0.003))
     tried = base + np.linspace(-0.25, 0.25, 65) * _FINER
@@ -89,7 +89,7 @@ def _spectrum(y: Floats) -> tuple[Floats, Floats] | None:
         gain *= np.abs(1 - kept * turn) ** 2
         if rest.std() <= 1e-9 * np.ptp(y):
             return None
-        kept = min(max(rest[1:] @ rest[:-1] / (rest @ rest), 0.0), 1.0)
+        kept = float(np.clip(rest[1:] @ rest[:-1] / (rest @ rest), 0, 1))
     return np.abs(np.fft.rfft(rest / rest.std(), size)) ** 2, gain
 
 
