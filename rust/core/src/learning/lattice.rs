@@ -1,10 +1,11 @@
 //! Smoothing along the lines by which each row's hypotheses descend from the last row's.
 //!
 //! Each line gets a Rauch-Tung-Striebel step, and a hypothesis collects what its children send
-//! back. That is exact while nothing has been merged, and otherwise approximate as Kim's smoother is.
+//! back. That is exact while nothing has been merged. The parents of a merger are weighed by how
+//! well they predict its smoothed mean, as in Barber's expectation correction.
 
 use super::dense::{add_scaled, dot};
-use super::mixture::{describe, factor_of, merge, wrap};
+use super::mixture::{describe, factor_of, merge, normalise, wrap};
 use crate::gaussian::{Belief, Noise, Step};
 
 /// A standard deviation below this share of what it was before elimination is round-off.
@@ -38,8 +39,14 @@ impl Lattice {
         let Some(parents) = self.rows.last_mut() else { return };
         let mut sent = vec![(Vec::new(), Vec::new()); parents.len()];
         for (child, weight) in children.iter().zip(shares) {
+            let (mut lines, mut scores) = (Vec::new(), Vec::new());
             for &(place, share) in child.parents.iter().filter(|(_, share)| weight * share > 0.0) {
-                let belief = retrace(&mut steps[child.mode], row, &parents[place].belief, child);
+                let (belief, fit) = retrace(&mut steps[child.mode], row, &parents[place].belief, child);
+                lines.push((place, belief));
+                scores.push(share.ln() + fit.max(f64::MIN));
+            }
+            normalise(&mut scores);
+            for ((place, belief), share) in lines.into_iter().zip(scores) {
                 sent[place].0.push(weight * share);
                 sent[place].1.push(belief);
             }
@@ -55,8 +62,9 @@ impl Lattice {
     }
 }
 
-/// `filtered`, given that the state it moves to is distributed as `child` says.
-fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> Belief {
+/// `filtered`, given that the state it moves to is distributed as `child` says; and the
+/// log-density of the child's mean, but for a constant.
+fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> (Belief, f64) {
     let n = filtered.mean().len();
     let (zeros, mut slope, mut noise) = (vec![0.0; n], vec![0.0; n * n], vec![0.0; n * n]);
     let added = (!child.noise.is_empty()).then_some(Noise { mean: &zeros, factor: &child.noise });
@@ -67,7 +75,7 @@ fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> Bel
     add_scaled(&mut surprise, -1.0, linear.mean());
     // A parent that was only ever moved as part of a merger may lie where the transition fails.
     if !surprise.iter().chain(&slope).chain(&noise).all(|value| value.is_finite()) {
-        return filtered.clone();
+        return (filtered.clone(), f64::MIN);
     }
     wrap(&mut surprise, step.angles());
 
@@ -85,10 +93,12 @@ fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> Bel
         rows[(n + i) * width..][..n].copy_from_slice(&own[part]);
     }
     let sizes: Vec<f64> = rows.chunks_exact(width).map(|row| dot(&row[..2 * n], row)).collect();
+    let mut fit = 0.0;
     for (i, size) in sizes[..n].iter().enumerate() {
         let (pivot, rest) = rows[i * width..].split_at_mut(width);
         let variance = dot(&pivot[..2 * n], pivot);
         if variance > ROUND_OFF * ROUND_OFF * size && variance.is_normal() {
+            fit -= 0.5 * (variance.ln() + pivot[3 * n] * pivot[3 * n] / variance);
             for row in rest.chunks_exact_mut(width) {
                 add_scaled(row, -dot(&pivot[..2 * n], row) / variance, pivot);
             }
@@ -100,5 +110,5 @@ fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> Bel
         factor.extend(&row[..3 * n]);
     }
     wrap(&mut mean, step.angles());
-    Belief::from_factor(&mean, &factor)
+    (Belief::from_factor(&mean, &factor), fit)
 }

@@ -20,7 +20,7 @@ const OUTGROWN: f64 = 4.0;
 /// A running NIS per value above this is all but impossible if the filter is right.
 const MISFIT: f64 = 3.0;
 /// And so is one below this.
-const OVERCAUTIOUS: f64 = 0.05;
+const OVERCAUTIOUS: f64 = 0.3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Structure {
@@ -98,9 +98,11 @@ impl Block {
     }
 
     /// Adds the prior to this block's part of the normal equations, which have `p` unknowns.
-    fn add_prior(&self, weight: f64, matrix: &mut [f64], side: &mut [f64], p: usize) {
+    fn add_prior(&self, weight: f64, rows: f64, matrix: &mut [f64], side: &mut [f64], p: usize) {
         let count = self.size as f64;
-        let typical = (0..self.size).map(|i| self.variance(i)).sum::<f64>() / count;
+        // The tie between the variances loosens with time, or one that fell would hold the others down.
+        let mean = (0..self.size).map(|i| self.variance(i)).sum::<f64>() / count;
+        let typical = mean.max(1.0) * (1.0 + rows / 100.0);
         let shape = weight / (SHAPE_SPREAD * SHAPE_SPREAD);
         for (a, &(i, j)) in self.entries.iter().enumerate() {
             let square = self.variance(i) * self.variance(j);
@@ -223,8 +225,8 @@ impl NoiseFit {
         side.copy_from_slice(&self.sums[p * p..]);
         let firsts = [0, self.blocks[0].unknowns()];
         let weight = if lost { shortfall.powi(-2).max(1e-40) } else { 1.0 };
-        for (block, first) in self.blocks.iter().zip(firsts) {
-            block.add_prior(weight, &mut matrix[first * (p + 1)..], &mut side[first..], p);
+        for (block, first) in self.blocks.iter().zip(firsts).filter(|(it, _)| it.unknowns() > 0) {
+            block.add_prior(weight, *count, &mut matrix[first * (p + 1)..], &mut side[first..], p);
         }
         // Equations that cannot tell two unknowns apart must not make the matrix singular.
         (0..p).for_each(|a| matrix[a * (p + 1)] *= 1.0 + 1e-10);
