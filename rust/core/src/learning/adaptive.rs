@@ -53,6 +53,8 @@ pub struct Adaptive {
     sensitivities: Sensitivities,
     /// The factors of the model's own noises at the last row.
     last_own: [Vec<f64>; 2],
+    /// Whitened, and zero where it was missing.
+    last_innovation: Vec<f64>,
     frozen: bool,
     lines: [Line; 2],
     unit: Belief,
@@ -80,6 +82,7 @@ impl Adaptive {
             sensitivities: Sensitivities::new(n, m, directions),
             fit,
             last_own: [vec![0.0; n * n], vec![0.0; m * m]],
+            last_innovation: vec![0.0; m],
             frozen: false,
             lines: [Line::new(n, n), Line::new(m, n)],
             unit: Belief::from_factor(&vec![0.0; n], &identity(n)),
@@ -125,10 +128,14 @@ impl Adaptive {
         };
         self.sensitivities.update(&update, add_noise, equations);
         add_observed(&mut equations[p * m * (1 + m)..], &update, used);
-        self.fit.learn(equations, shortfall);
+        let agreement = dot(innovation, &self.last_innovation);
+        self.last_innovation.copy_from_slice(innovation);
+        if !self.fit.catch_up(agreement, dot(slope, slope) / count as f64) {
+            self.fit.learn(equations, shortfall);
+        }
     }
 
-    fn parts(&mut self) -> [&mut [f64]; 9] {
+    fn parts(&mut self) -> [&mut [f64]; 10] {
         let ([moving, seeing], [own_moving, own_seeing]) =
             (&mut self.fit.blocks, &mut self.last_own);
         [
@@ -138,6 +145,7 @@ impl Adaptive {
             &mut seeing.past,
             own_moving,
             own_seeing,
+            &mut self.last_innovation,
             &mut self.fit.tallies,
             &mut self.fit.sums,
             &mut self.sensitivities.numbers,
@@ -157,6 +165,7 @@ impl Learner for Adaptive {
             self.fit.reset();
         }
         self.sensitivities.numbers.fill(0.0);
+        self.last_innovation.fill(0.0);
         for which in 0..2 {
             self.linearise(which, row, &belief);
             self.last_own[which].copy_from_slice(&self.lines[which].own);

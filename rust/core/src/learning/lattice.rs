@@ -41,7 +41,8 @@ impl Lattice {
         for (child, weight) in children.iter().zip(shares) {
             let (mut lines, mut scores) = (Vec::new(), Vec::new());
             for &(place, share) in child.parents.iter().filter(|(_, share)| weight * share > 0.0) {
-                let (belief, fit) = retrace(&mut steps[child.mode], row, &parents[place].belief, child);
+                let (belief, fit) =
+                    retrace(&mut steps[child.mode], row, &parents[place].belief, child);
                 lines.push((place, belief));
                 scores.push(share.ln() + fit.max(f64::MIN));
             }

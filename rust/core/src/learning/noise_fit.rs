@@ -21,6 +21,11 @@ const OUTGROWN: f64 = 4.0;
 const MISFIT: f64 = 3.0;
 /// And so is one below this.
 const OVERCAUTIOUS: f64 = 0.3;
+/// An agreement in sign this high is five standard deviations from that of white innovations.
+const TRAILING: f64 = 0.8;
+/// Above this gain, or this many times the model's noise, trailing is the fault of the model's form.
+const LOW_GAIN: f64 = 0.3;
+const CATCH_UP_REACH: f64 = 1e8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Structure {
@@ -98,11 +103,11 @@ impl Block {
     }
 
     /// Adds the prior to this block's part of the normal equations, which have `p` unknowns.
-    fn add_prior(&self, weight: f64, rows: f64, matrix: &mut [f64], side: &mut [f64], p: usize) {
+    /// `slack` loosens the tie between its variances.
+    fn add_prior(&self, weight: f64, slack: f64, matrix: &mut [f64], side: &mut [f64], p: usize) {
         let count = self.size as f64;
-        // The tie between the variances loosens with time, or one that fell would hold the others down.
         let mean = (0..self.size).map(|i| self.variance(i)).sum::<f64>() / count;
-        let typical = mean.max(1.0) * (1.0 + rows / 100.0);
+        let typical = mean * slack;
         let shape = weight / (SHAPE_SPREAD * SHAPE_SPREAD);
         for (a, &(i, j)) in self.entries.iter().enumerate() {
             let square = self.variance(i) * self.variance(j);
@@ -158,8 +163,9 @@ pub struct NoiseFit {
     memory: f64,
     /// The normal equations: the matrix (p, p), then the right side (p).
     pub sums: Vec<f64>,
-    /// The rows that the sums stand for, and a quick and a slow running NIS per value.
-    pub tallies: [f64; 3],
+    /// The rows that the sums stand for, a quick and a slow running NIS per value, and the running
+    /// agreement in sign of successive innovations.
+    pub tallies: [f64; 4],
     scratch: Vec<f64>,
 }
 
@@ -167,7 +173,7 @@ impl NoiseFit {
     pub fn new(blocks: [Block; 2], memory: f64) -> Self {
         let p = blocks[0].unknowns() + blocks[1].unknowns();
         let (sums, scratch) = (vec![0.0; p * (p + 1)], vec![0.0; p * (2 * p + 3)]);
-        Self { blocks, memory, sums, tallies: [0.0, 1.0, 1.0], scratch }
+        Self { blocks, memory, sums, tallies: [0.0, 1.0, 1.0, 0.0], scratch }
     }
 
     pub fn unknowns(&self) -> usize {
@@ -179,7 +185,7 @@ impl NoiseFit {
             *block = Block::new(block.structure, block.rows, block.size);
         }
         self.sums.fill(0.0);
-        self.tallies = [0.0, 1.0, 1.0];
+        self.tallies = [0.0, 1.0, 1.0, 0.0];
     }
 
     /// Notes a row's NIS per value, and returns how many times too small the variances evidently are.
@@ -187,16 +193,33 @@ impl NoiseFit {
     /// Equations are weighed by the variances, so ones that are far too small would make a few rows
     /// outweigh all that follow. The same discount tames an outlier.
     pub fn shortfall(&mut self, nis: f64) -> f64 {
-        let [_, quick, slow] = &mut self.tallies;
+        let [_, quick, slow, _] = &mut self.tallies;
         *quick += 0.2 * (nis - *quick);
         *slow += 0.05 * (nis.min(9.0) - *slow);
         (*quick / 4.0).max(1.0)
     }
 
+    /// Doubles the transition's noise if the filter trails its data, and says whether it did.
+    ///
+    /// Near a gain of zero the equations lead nowhere, and the other noise would take the blame.
+    /// `agreement` is the product of the last two innovations, and `gain` the share of one taken.
+    pub fn catch_up(&mut self, agreement: f64, gain: f64) -> bool {
+        let (running, block) = (&mut self.tallies[3], &mut self.blocks[0]);
+        *running += 0.05 * (f64::from(agreement > 0.0) - f64::from(agreement < 0.0) - *running);
+        let may_grow = block.unknowns() > 0 && block.variance(0) < CATCH_UP_REACH;
+        let trailing = may_grow && *running > TRAILING && gain < LOW_GAIN;
+        if trailing {
+            block.root.iter_mut().for_each(|entry| *entry *= std::f64::consts::SQRT_2);
+            self.sums.fill(0.0);
+            self.tallies[0] = 0.0;
+        }
+        trailing
+    }
+
     /// Takes a row's equations: the coefficients of each unknown, and then their right sides.
     pub fn learn(&mut self, equations: &[f64], shortfall: f64) {
         let p = self.unknowns();
-        let (width, [count, _, slow]) = (equations.len() / (p + 1), &mut self.tallies);
+        let (width, [count, _, slow, _]) = (equations.len() / (p + 1), &mut self.tallies);
         if !dot(equations, equations).is_finite() {
             return;
         }
@@ -225,8 +248,18 @@ impl NoiseFit {
         side.copy_from_slice(&self.sums[p * p..]);
         let firsts = [0, self.blocks[0].unknowns()];
         let weight = if lost { shortfall.powi(-2).max(1e-40) } else { 1.0 };
-        for (block, first) in self.blocks.iter().zip(firsts).filter(|(it, _)| it.unknowns() > 0) {
-            block.add_prior(weight, *count, &mut matrix[first * (p + 1)..], &mut side[first..], p);
+        // The observation's variances all show in the data, so they need no tie to each other.
+        let slacks = [1.0, f64::INFINITY];
+        for ((block, first), slack) in self.blocks.iter().zip(firsts).zip(slacks) {
+            if block.unknowns() > 0 {
+                block.add_prior(
+                    weight,
+                    slack,
+                    &mut matrix[first * (p + 1)..],
+                    &mut side[first..],
+                    p,
+                );
+            }
         }
         // Equations that cannot tell two unknowns apart must not make the matrix singular.
         (0..p).for_each(|a| matrix[a * (p + 1)] *= 1.0 + 1e-10);
