@@ -70,6 +70,16 @@ def test_an_ambiguous_date_is_not_guessed():
     assert read(content, date_format="%m/%d/%Y").times == [0, DAY]
 
 
+def test_a_stream_does_not_guess_at_a_later_date():
+    with pytest.raises(ValueError, match=r"line 3.*--date-format day-first"):
+        read(table(["2024-01-01", "01/02/2024"]), stream=True)
+
+
+def test_a_nameless_first_column_is_the_time_only_if_it_can_be_spared():
+    assert read("1 5\n2 7\n3 6\n").times == [1, 2, 3]
+    assert read("1 5\n2 7\n3 6\n", n_observed=2).y.tolist() == [[1, 5], [2, 7], [3, 6]]
+
+
 @pytest.mark.parametrize(
     ("stamps", "message"),
     [
@@ -142,6 +152,12 @@ def test_groups_are_found_by_name_or_by_repeated_times(name):
     assert {s.label: s.y[:, 0].tolist() for s in found.many} == {"a": [1, 3], "b": [2, 4]}
     assert f"group: '{name}'" in found.said
     assert len(read(content, group="none").many) == 1
+
+
+def test_one_label_typed_in_several_ways_makes_no_groups():
+    content = "site,t,y\n,,-\nnorth,0,1\nNORTH,1,2\nnorth.,2,3\nnorth,3,4\nnorth,4,5\nnorth,5,6\n"
+    assert read(content).reader.group_name is None
+    assert "'north', 'NORTH' count as different groups" in read(content, group="site").said
 
 
 @pytest.mark.parametrize("stream", [False, True])

@@ -92,8 +92,10 @@ def find_separator(lines: Sequence[str], options: ReadOptions) -> tuple[str, Str
 
 
 def _merit(records: list[Record], structure: Structure) -> float:
-    rows = [cells for _, cells in records[structure.first :] if cells][:50]
-    rows = [cells for cells in rows if any(char.isdigit() for char in "".join(cells))]
+    rows = [cells for _, cells in records[structure.first :]]
+    rows = [cells for cells in rows if any(map(str.isdigit, "".join(cells)))][:50]
+    if not rows:
+        return 0.0
     filled = max((len(cells) for cells in rows), key=[len(cells) for cells in rows].count)
     shares = [
         sum(len(text) for text in cells if is_value(text)) / len("".join(cells))

@@ -67,7 +67,7 @@ def choose_roles(
     free = [index for index in range(len(names)) if index not in taken]
     kinds = {index: _kind(table.columns[index], options) for index in free}
     if not options.time:
-        time = _choose_time(table, kinds, spare=bool(observed), whole=whole)
+        time = _choose_time(table, kinds, 0 if observed else n_observed or 1, whole=whole)
         told = " with ".join(shown(names[index]) for index in time)
         say(f"time: {told or 'none found, so rows count as 1 apart'} (--time)")
     kinds = {index: kind for index, kind in kinds.items() if index not in time}
@@ -84,6 +84,11 @@ def choose_roles(
     pair = _position(names, observed) if options.metres else []
     observed = pair + [index for index in observed if index not in pair]
     return Roles(observed, time, groups[0] if groups else None, inputs, bool(pair))
+
+
+def plain_label(text: str) -> str:
+    """What is left of a label without the ways in which typing it may vary."""
+    return _folded(text).rstrip(".")
 
 
 def _folded(name: str) -> str:
@@ -137,8 +142,8 @@ def _kind(cells: Sequence[str], options: ReadOptions) -> str:
     return "time" if 2 * sum(map(looks_like_time, sample)) >= len(sample) else "text"
 
 
-def _choose_time(table: Table, kinds: dict[int, str], *, spare: bool, whole: bool) -> list[int]:
-    """`spare` is whether the last column of numbers may be taken."""
+def _choose_time(table: Table, kinds: dict[int, str], kept: int, *, whole: bool) -> list[int]:
+    """`kept` is how many columns of numbers are still needed as measurements."""
     columns, words = table.columns, {index: _words(table.names[index]) for index in kinds}
 
     def variety(index: int) -> tuple[int, bool]:
@@ -162,7 +167,7 @@ def _choose_time(table: Table, kinds: dict[int, str], *, spare: bool, whole: boo
         return calendar
     # A column called "date" in a spelling that is not known must not be passed over in silence.
     unread = [i for i in kinds if kinds[i] == "text" and _SURELY_TIME.fullmatch(words[i])]
-    if len(numeric) < 2 and not spare:
+    if len(numeric) <= min(kept, 1):
         return unread[:1]
     named = [
         index
@@ -177,7 +182,7 @@ def _choose_time(table: Table, kinds: dict[int, str], *, spare: bool, whole: boo
         )
     if named:
         return [max(named, key=variety)]
-    unnamed = 0 in numeric and table.names[:2] == ["1", "2"]
+    unnamed = len(numeric) > kept and 0 in numeric and table.names[:2] == ["1", "2"]
     return [0] if unnamed and _mostly_rises(columns[0], 1.0) else unread[:1]
 
 
@@ -192,7 +197,7 @@ def _choose_group(
 ) -> list[int]:
     rows = len(table.lines)
     counts = {
-        index: len(set(table.columns[index]))
+        index: len({plain_label(text) for text in set(table.columns[index])} - {""})
         for index, kind in kinds.items()
         if kind in ("text", "number")
     }
@@ -251,7 +256,10 @@ def _choose_observed(
         if not _COUNTER.fullmatch(words[index])
         and not (_TIME.fullmatch(words[index]) and _mostly_rises(table.columns[index]))
         and not (index == 0 and names[0] == "1" and names[1:2] != ["2"] and len(numeric) > 1)
-    ] or numeric
+    ]
+    # A column called "value" is meant even if it is spoilt, and reading it will say how.
+    measured += [i for i in free if kinds[i] == "text" and words[i] in _FAVOURITES[:2]]
+    measured = measured or (numeric if len(numeric) == len(free) else [])
     if not measured:
         raise ValueError(
             f"no column of numbers is left to measure among {listed(names)}; give --column"

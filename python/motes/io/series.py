@@ -15,7 +15,7 @@ from .._arguments import Floats
 from .geography import LocalPlane
 from .numbers import NumberReader, decimal_mark, is_missing
 from .options import ReadOptions, Say, cell_error, listed, shown
-from .roles import choose_roles
+from .roles import choose_roles, plain_label
 from .table import Table
 from .times import TimeReader, fitting_unit
 
@@ -209,8 +209,7 @@ class SeriesReader:
             members.setdefault(unicodedata.normalize("NFC", text), []).append(row)
         spellings: dict[str, str] = {}
         for label in members:
-            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
-            if (other := spellings.setdefault(plain, label)) != label:
+            if (other := spellings.setdefault(plain_label(label), label)) != label:
                 self._say_once("labels", f"{listed([other, label])} count as different groups")
         return {label: np.array(rows) for label, rows in members.items()}
 

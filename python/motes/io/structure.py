@@ -196,7 +196,9 @@ def _is_footer(cells: list[str], structure: Structure, options: ReadOptions) -> 
         return False
     if _NUMERIC_START.match(lead) or is_value(lead):
         # Such as "12 rows selected".
-        return bool(re.fullmatch(r"\d+ (rows?|records?)\b.*", " ".join(filled)))
+        prose = len(filled) == 1 < structure.width or len(cells) != structure.width
+        words = r"\d+ (rows?|records?)\b.*" + r"|\d+( [^\W\d]{2,}){2}.*" * prose
+        return bool(re.fullmatch(words, " ".join(filled))) and not is_value(" ".join(filled))
     return 0 in structure.valued or len(cells) != structure.width or len(filled) == 1
 
 

@@ -58,7 +58,14 @@ def read_table(content: bytes, options: ReadOptions, say: Say) -> Table:
         # Python's csv module on Windows ends lines so, unless it is told not to.
         content = content.replace(b"\r\r\n", b"\r\n")
         lines = text_lines(io.BytesIO(content), content, options.encoding, say)
-        empty, rows = _text_table(list(islice(lines, SAMPLE)), lines, options, say)
+        head = list(islice(lines, SAMPLE))
+        if not any(map(str.isdigit, "".join(head[1:]))):
+            # A lone column may begin with a long gap.
+            for line in lines:
+                head.append(line)
+                if any(map(str.isdigit, line)):
+                    break
+        empty, rows = _text_table(head, lines, options, say)
         table = empty.with_rows(rows)
     if not table.lines:
         raise _no_table(True)

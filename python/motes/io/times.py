@@ -57,8 +57,6 @@ class TimeReader:
             self.kind = "number"
         else:
             self.kind = "date" if parse_clock(cells[0]) is None else "clock"
-        if self.kind == "date" and not self.pattern and not self.order:
-            self.order = self._settle_order(cells, lines)
         if self.kind == "number" and options.time_unit:
             raise ValueError(f"--time-unit is for dates, and {shown(name)} holds plain numbers")
         if self.kind == "number" and _looks_like_packed_clock(cells):
@@ -72,6 +70,8 @@ class TimeReader:
             raise ValueError(f"--time-unit months is for dates, and {shown(name)} holds none")
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Ticks:
+        if self.kind == "date" and not self.pattern and not self.order:
+            self.order = self._settle_order(cells, lines)
         if self.kind != "number":
             pairs = zip(cells, lines, strict=True)
             return np.array([self._ticks(*pair) for pair in pairs], dtype=np.int64)
