@@ -44,7 +44,7 @@ def trial(name: str, seed: int, steps: int = 300) -> motes.Comparison:
     return motes.compare([*READY, true], build(**{parameter: value}).simulate(steps, seed=seed)[1])
 
 
-def main(trials: int = 50, *names: str) -> None:
+def main(trials: int = 40, *names: str) -> None:
     print("| True model | First | First or tied | Candidates tied, on average |\n|---|---|---|---|")
     for name in names or [*FITTED_BY_NAME, *GIVEN]:
         first = tied = leaders = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -152,7 +153,10 @@ def maximise(
 
     def noise_at(point: Floats) -> float:
         seeds = [derived_seed(seed, -1, repeat) for repeat in range(_REPEATS)]
-        return float(np.std([score(space.values(point), other) for other in seeds], ddof=1))
+        costs = [avoiding_failures(partial(score, seed=s))(space.values(point)) for s in seeds]
+        # Under another seed the filter may lose a row that it kept under its own.
+        finite = [cost for cost in costs if cost < math.inf]
+        return float(np.std(finite, ddof=1)) if len(finite) > 1 else 1.0
 
     search = Search(avoiding_failures(score), space, budget)
     if search.lowest == math.inf and not evolve:
