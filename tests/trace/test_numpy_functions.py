@@ -118,6 +118,7 @@ CASES = [case.strip() for line in CASES.strip().splitlines() for case in line.sp
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:numpy.fix is deprecated")
 def test_function(case):
     source = f"""def function(x):
         m = x.reshape(2, 3)

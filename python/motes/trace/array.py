@@ -351,6 +351,14 @@ def plain(value: Any) -> Any:
     return value
 
 
+def unmasked(value: Any) -> NDArray[Any]:
+    """As `np.asarray`, but a masked number is NaN and not whatever lies under the mask."""
+    array = np.asarray(value)
+    if hasattr(value, "mask") and array.dtype.kind in "biuf" and np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, array)
+    return array
+
+
 def is_symbolic(value: Any) -> bool:
     """Whether a value holds expressions, constant or not."""
     if isinstance(value, TracedArray):

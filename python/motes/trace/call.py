@@ -37,8 +37,8 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
             raise
         finally:
             drew = lens.generators.restore()
-        if trace.fatal:
-            raise trace.fatal
+        if failure := trace.fatal or trace.swallowed():
+            raise failure
         if drew or lens.may_have_drawn():
             problem = (
                 f"this function or one it calls takes a random number that {randomness.PROBLEM}"
@@ -49,6 +49,7 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
         return result
     finally:
         trace.refusal = trace.fatal = None
+        trace.errors.clear()
         current.reset(token)
 
 

@@ -37,6 +37,16 @@ class Trace:
     # numpy swallows some errors and raises its own, so the last one is kept with the frame and
     # the instruction that caused it.
     refusal: tuple[FrameType, int, str, str] | None = None
+    # Every error made during the call, to see afterwards whether the function caught one.
+    errors: list[TraceError] = field(default_factory=list)
+
+    def swallowed(self) -> TraceError | None:
+        """An error that the user's code caught, to take a path that numbers would not."""
+        for error in self.errors:
+            # A traceback begins at the frame that caught it.
+            if error.__traceback__ and not is_library(module_of(error.__traceback__.tb_frame)):
+                return error
+        return None
 
 
 current: ContextVar[Trace | None] = ContextVar("motes_trace", default=None)
@@ -76,7 +86,10 @@ def explain(problem: str, mend: str, place: Place | None) -> TraceError:
         lines.append(f'  File "{place[0]}", line {place[1]}')
         if source := linecache.getline(*place).strip():
             lines.append(f"    {source}")
-    return TraceError("\n".join([*lines, f"Mend: {mend}"]))
+    error = TraceError("\n".join([*lines, f"Mend: {mend}"]))
+    if trace:
+        trace.errors.append(error)
+    return error
 
 
 def suspect(problem: str, mend: str) -> Place | None:

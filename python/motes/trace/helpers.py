@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from motes.trace.array import Exprs, TracedArray, adopt, each, is_traced, plain
+from motes.trace.array import Exprs, TracedArray, adopt, each, is_traced, plain, unmasked
 from motes.trace.context import current, refuse
 from motes.trace.expr import apply, snapshot, table_node
 from motes.trace.operations import read_grid, wrap
@@ -23,7 +23,7 @@ def _plain_result(result: Any) -> Any:
 
 
 def _real(value: Any, name: str) -> Any:
-    array = np.asarray(plain(value))
+    array = unmasked(plain(value))
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
     return array
@@ -48,7 +48,7 @@ def lookup(grid: Any, row: Any, column: Any = None) -> Any:
     """Read the cell of a constant table or map that holds a position.
 
     Positions are counted in cells and rounded down. One beyond an edge reads the nearest cell,
-    and NaN reads NaN. Works inside and outside a model.
+    and NaN or a masked cell reads NaN. Works inside and outside a model.
 
     Args:
         grid: (rows, columns), or (rows,) when `column` is left out.

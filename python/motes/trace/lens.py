@@ -31,7 +31,7 @@ from motes.trace import memory
 from motes.trace.array import frozen, is_symbolic
 from motes.trace.bytecode import scan
 from motes.trace.context import Trace, explain, is_library, owner, refuse
-from motes.trace.numpy_view import view_of
+from motes.trace.numpy_view import is_instance, view_of
 from motes.trace.randomness import Watch, guard_for, is_generator
 
 _ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
@@ -99,7 +99,7 @@ class Lens:
         self._mentioned = {"__call__"}
         self._seeding_methods: set[str] = set()
         self._pending: deque[Callable[[], None]] = deque()
-        self._builtins = {**vars(builtins), "__import__": self._import}
+        self._builtins = {**vars(builtins), "__import__": self._import, "isinstance": is_instance}
 
     def see(self, value: Any) -> Any:
         """The twin of a value, or the value itself if it needs none."""

@@ -14,6 +14,7 @@ import numpy as np
 from motes.trace.array import TracedArray, is_symbolic, traced_array
 from motes.trace.context import unsupported
 from motes.trace.dispatch import call_function, call_plain, call_ufunc
+from motes.trace.expr import Expr
 
 _FUNCTION_TYPES = (FunctionType, BuiltinFunctionType, type(np.concatenate))
 
@@ -74,6 +75,15 @@ class _AnyArray(type):
 
 class _Array(metaclass=_AnyArray):
     """`np.ndarray`, so that `isinstance` takes the branch that it takes on plain numbers."""
+
+
+def is_instance(value: Any, kinds: Any) -> bool:
+    """`isinstance`, to which a traced scalar is the kind of number that it stands for."""
+    if isinstance(value, Expr):
+        is_row_number = value.op == "symbol" and value.value[0] == "k"
+        if isinstance(0 if is_row_number else value.dtype.type(0), kinds):
+            return True
+    return isinstance(value, kinds)
 
 
 def view_of(value: Any) -> Any:

@@ -13,6 +13,8 @@ from motes.trace.operations import UFUNCS
 
 Rule = Callable[..., Any]
 
+_CLOCK = {"k", "t", "dt"}
+
 select = partial(apply, "select")
 add = partial(apply, "add")
 multiply = partial(apply, "mul")
@@ -69,6 +71,29 @@ def _no_bits(*args: Expr) -> Expr:
         "& | ^ ~ apply to traced truth values, not to traced numbers",
         "put each comparison in brackets, as in (a > 0) & (b < 1); use % and // for bits",
     )
+
+
+def _on_clock(a: Expr) -> bool:
+    """Whether it is a comparison of `step.k`, `step.t` or `step.dt` and of nothing else."""
+    kinds: set[str] = set()
+    pending, seen = [a], set()
+    while pending and kinds <= _CLOCK:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            pending.extend(node.args)
+            if node.op == "symbol":
+                kinds.add(node.value[0])
+    return bool(kinds) and kinds <= _CLOCK
+
+
+def _add_truths(a: Expr, b: Expr) -> Expr:
+    if _on_clock(a) and _on_clock(b):
+        raise refuse(
+            "adding two comparisons of the row's time counts them in Python, but is `or` in numpy",
+            "to count, write 1 * (step.k > 5) + (step.k > 9); for `or`, use |",
+        )
+    return logical_or(a, b)
 
 
 def _no_minus(*args: Expr) -> Expr:
@@ -150,7 +175,7 @@ _COMPOSED: dict[str, Rule] = {
 RULES: dict[str, Rule] = {
     **{ufunc.__name__: partial(apply, op) for op, ufunc in UFUNCS.items()},
     **{name: _on_numbers(rule) for name, rule in _COMPOSED.items()},
-    "add": _logical(logical_or, add),
+    "add": _logical(_add_truths, add),
     "multiply": _logical(logical_and, multiply),
     "subtract": _logical(_no_minus, partial(apply, "sub")),
     "negative": _logical(_no_minus, partial(apply, "neg")),

@@ -14,6 +14,7 @@ from motes.trace.array import (
     is_symbolic,
     plain,
     traced_array,
+    unmasked,
 )
 from motes.trace.context import unsupported
 from motes.trace.protocols import Method
@@ -109,7 +110,7 @@ def _pad(array: Any, pad_width: Any, mode: str = "constant", *, constant_values:
 
 
 def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise") -> Any:
-    source = _as_array(a) if is_symbolic(a) else TracedArray(np.asarray(a))
+    source = _as_array(a) if is_symbolic(a) else TracedArray(unmasked(a))
     if axis is None:
         source, axis = source.ravel(), 0
     length = source.shape[axis]

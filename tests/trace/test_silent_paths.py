@@ -1,0 +1,79 @@
+"""Code that could take another path on traced values than on numbers, without a word."""
+
+import math
+import numbers
+
+import numpy as np
+import pytest
+
+import motes
+from motes.errors import TraceError
+from motes.trace import call_traced
+from tracing_support import assert_like_numpy, evaluate, record, state, traced_step
+
+TERRAIN = np.ma.masked_equal([[1, -9999], [3, 4]], -9999)
+
+
+def guarded_root(x):
+    try:
+        return math.sqrt(x[0])
+    except Exception:
+        return 0.0
+
+
+def guarded_branch(x):
+    try:
+        return 1.0 if x[0] > 0 else 2.0
+    except TypeError:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    ("function", "line"), [(guarded_root, "math.sqrt"), (guarded_branch, "1.0 if x")]
+)
+def test_a_refusal_stands_even_if_the_function_catches_it(function, line):
+    with pytest.raises(TraceError, match=line):
+        record(function, 1)
+
+
+def test_a_function_may_catch_its_other_errors():
+    def function(x):
+        try:
+            gain = {}["gain"]
+        except KeyError:
+            gain = 2.0
+        return gain * x
+
+    assert_like_numpy(function, [[1.5]])
+
+
+@pytest.mark.parametrize(
+    "kind", [float, (int, float), int, numbers.Real, np.floating, np.bool_, np.ndarray, list]
+)
+def test_isinstance_answers_as_for_numbers(kind):
+    assert_like_numpy(lambda x: [isinstance(v, kind) for v in (x, x[0], x[0] > 0)], [[1.5]])
+
+
+def test_the_row_number_is_an_int():
+    assert call_traced(lambda step: isinstance(step.k, int), traced_step(), role="transition")
+
+
+def test_a_sum_of_time_comparisons_is_refused_as_ambiguous():
+    with pytest.raises(TraceError, match="counts them in Python"):
+        call_traced(lambda x, s: (s.k > 1) + (s.k > 2), state(1), traced_step(), role="transition")
+    counted = motes.Model(
+        0, lambda x, s: 1 * (s.k > 1) + (s.k > 2), lambda x, s: motes.Normal(x, 1)
+    )
+    assert counted.simulate(4)[0].ravel().tolist() == [0, 0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    "read",
+    [lambda x: motes.lookup(TERRAIN, 0, x[0]), lambda x: np.take(TERRAIN, x[0].astype(int))],
+)
+def test_a_masked_cell_reads_nan(read):
+    np.testing.assert_array_equal(evaluate(record(read, 1), [[0.5], [1.5]]), [1, np.nan])
+
+
+def test_a_masked_cell_reads_nan_outside_a_model():
+    np.testing.assert_array_equal(motes.lookup(TERRAIN, 0, [0, 1]), [1, np.nan])
