@@ -104,6 +104,11 @@ def real_array(name: str, value: Any) -> Floats:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype == object:
+        if pandas := sys.modules.get("pandas"):
+            # What a loop over a nullable column yields.
+            absent = np.reshape([item is pandas.NA for item in array.flat], array.shape)
+            array = array.copy()
+            array[absent.astype(bool)] = np.nan
         for item in array.flat:
             if not (item is None or isinstance(item, numbers.Number | np.bool_)) or isinstance(
                 item, complex

@@ -12,7 +12,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..trace import Expr, apply, as_expr, const, symbols
+from ..trace import Expr, apply, as_expr, const, expressions, symbols
+from ..trace.expr import typed
 
 #: An object array of `Expr`.
 Exprs: TypeAlias = NDArray[Any]
@@ -117,6 +118,12 @@ def log_sum_exp(terms: Sequence[Expr]) -> Expr:
 
 def vector(values: Iterable[Expr | float]) -> Exprs:
     return np.fromiter(map(as_expr, values), dtype=object)
+
+
+def numbers(value: Any) -> Exprs:
+    """A new array in which truth values are the numbers 0 and 1, so that `+` adds them."""
+    given = expressions(value)
+    return vector(typed(entry, False) for entry in given.flat).reshape(given.shape)
 
 
 def matrix(rows: Sequence[Sequence[Expr]]) -> Exprs:

@@ -6,7 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +28,7 @@ from ..trace import (
     to_record,
     traced_array,
 )
-from .algebra import NAN, ONE, Exprs, cannot_be_negative, diagonal, select, total, vector
+from .algebra import NAN, ONE, Exprs, cannot_be_negative, diagonal, numbers, select, total, vector
 from .factor import constant_factor, traced_factor
 
 
@@ -139,10 +139,7 @@ class Distribution(Recordable):
         """
         self._require(self._density_checks())
         if is_traced(value) or self._is_traced():
-            components = expressions(value)
-            if components.size != self.size or components.ndim > 1:
-                raise ValueError(f"value has shape {components.shape}; {self.shape} is needed")
-            return self._log_density(Outcome.complete(list(components.flat)))
+            return self._traced_log_density(numbers(value))
         values = real_array("value", value)
         if self.shape and values.shape[-1:] != self.shape:
             raise ValueError(f"value has shape {values.shape}; (..., {self.size}) is needed")
@@ -151,6 +148,25 @@ class Distribution(Recordable):
         columns = np.ascontiguousarray(values.reshape(-1, self.size).T)
         scores = compile_program([score], keys, []).evaluate(columns, np.empty(0))
         return scores.reshape(values.shape[: values.ndim - len(self.shape)])[()]
+
+    def _traced_log_density(self, values: Exprs) -> Any:
+        if self.size == values.size == 1 and values.ndim <= 1:
+            values = values.reshape(self.shape)
+        if self.shape and values.shape[-1:] != self.shape:
+            raise ValueError(f"value has shape {values.shape}; (..., {self.size}) is needed")
+        points = values.reshape(-1, self.size)
+        scores = vector(self._log_density(Outcome.complete(list(point))) for point in points)
+        scores = scores.reshape(values.shape[: values.ndim - len(self.shape)])
+        return traced_array(scores) if scores.ndim else scores[()]
+
+    def _no_arithmetic(self, other: Any) -> NoReturn:
+        name = type(self).__name__
+        raise TypeError(
+            f"a {name} is a distribution and not a value, so it takes no arithmetic; "
+            f"put that in its arguments, or use step.draw(motes.{name}(...))"
+        )
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __rmatmul__ = _no_arithmetic
 
     def __repr__(self) -> str:
         def show(parameter: Exprs) -> str:
@@ -181,6 +197,14 @@ class Distribution(Recordable):
             return expressions(constant_factor(values))
         factor, sound = traced_factor(cov)
         return spoil_unless(sound, factor)
+
+    def _on_circle(self, angles: Collection[int]) -> Distribution:
+        """The same, with moments that treat these components as angles."""
+        return self
+
+    def _covers_circle(self, index: int) -> bool:
+        """Whether this component, taken as an angle, favours no direction."""
+        return False
 
     def _is_gaussian(self) -> bool:
         return False
@@ -214,14 +238,15 @@ class Distribution(Recordable):
         """Keep an argument of up to `ndim` dimensions."""
         label = f"{type(self).__name__}'s {name}"
         try:
-            parameter = expressions(value).copy()
+            parameter = numbers(value)
         except TraceError:
             raise
         except (TypeError, ValueError) as error:
             raise type(error)(f"{label} must be a number or an array of numbers: {error}") from None
         if parameter.ndim > ndim or parameter.size == 0:
             needed = "a matrix" if ndim == 2 else "a number or a 1-D array"
-            raise ValueError(f"{label} has shape {parameter.shape}; {needed} is needed")
+            hint = " (MultivariateNormal takes a covariance matrix)" * (label == "Normal's std")
+            raise ValueError(f"{label} has shape {parameter.shape}; {needed} is needed{hint}")
         for entry in parameter.flat:
             if entry.constant is not None and not np.isfinite(entry.constant):
                 raise ValueError(f"{label} must be finite, not {entry.constant}")

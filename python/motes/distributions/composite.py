@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, Self
 
 from .._arguments import whole_number
@@ -14,13 +14,12 @@ from ..trace import (
     call_traced,
     const,
     constants,
-    expressions,
     substitute,
     symbol,
     symbols,
     traced_array,
 )
-from .algebra import NAN, Exprs, all_of, inner, log_sum_exp, matrix, select, total, vector
+from .algebra import NAN, Exprs, all_of, inner, log_sum_exp, matrix, numbers, select, total, vector
 from .base import Check, Distribution, Noise, Outcome, recorded_arguments
 from .discrete import choose
 from .factor import check_covariance
@@ -44,16 +43,17 @@ class Mixture(Distribution):
     1.0
     """
 
-    def __init__(self, weights: Any, components: Sequence[Distribution]) -> None:
+    #: The components of a value that its moments treat as angles.
+    _angles: Collection[int] = ()
+
+    def __init__(self, weights: Any, components: Iterable[Distribution]) -> None:
         super().__init__()
         self._weights = self._probabilities("weights", weights)
-        if isinstance(components, Distribution) or not all(
-            isinstance(c, Distribution) for c in components
-        ):
+        self._components = list(components) if isinstance(components, Iterable) else []
+        if not self._components or not all(isinstance(c, Distribution) for c in self._components):
             raise TypeError(
                 f"Mixture's components must be a list of distributions, not {components!r}"
             )
-        self._components = list(components)
         if len(self._components) != len(self._weights):
             raise ValueError(
                 f"Mixture has {len(self._weights)} weights but {len(self._components)} components"
@@ -78,16 +78,40 @@ class Mixture(Distribution):
             [part._log_density(outcome) + apply("log", weight) for weight, part in pairs]
         )
 
+    def _on_circle(self, angles: Collection[int]) -> Mixture:
+        twin = Mixture.__new__(Mixture)
+        vars(twin).update(vars(self))
+        twin._angles = angles
+        twin._components = [component._on_circle(angles) for component in self._components]
+        return twin
+
+    def _covers_circle(self, index: int) -> bool:
+        return all(component._covers_circle(index) for component in self._components)
+
+    def _centres(self) -> list[list[Expr]]:
+        """Each component's mean. Angles are on the turn nearest the heaviest component's."""
+        means = [list(component._mean()) for component in self._components]
+        for index in self._angles:
+            if self._covers_circle(index):
+                continue
+            directed = [not component._covers_circle(index) for component in self._components]
+            (most, anchor), *others = itertools.compress(
+                zip(self._weights, [mean[index] for mean in means], strict=True), directed
+            )
+            for weight, centre in others:
+                anchor, most = select(weight > most, centre, anchor), apply("max", weight, most)
+            for mean, has_direction in zip(means, directed, strict=True):
+                moved = has_direction and mean[index] is not anchor
+                mean[index] = anchor + apply("wrap", mean[index] - anchor) if moved else anchor
+        return means
+
     def _mean(self) -> list[Expr]:
-        means = [component._mean() for component in self._components]
-        return [inner(self._weights, column) for column in zip(*means, strict=True)]
+        return [inner(self._weights, column) for column in zip(*self._centres(), strict=True)]
 
     def _cov(self) -> Exprs:
         mean, indices = self._mean(), range(self.size)
         covs = [component._cov() for component in self._components]
-        gaps = [
-            [a - b for a, b in zip(part._mean(), mean, strict=True)] for part in self._components
-        ]
+        gaps = [[a - b for a, b in zip(centre, mean, strict=True)] for centre in self._centres()]
 
         def entry(i: int, j: int) -> Expr:
             return inner(
@@ -138,6 +162,8 @@ class Custom(Distribution):
         sample: takes `draw`, which works like `step.draw`, and returns a value. Simulation,
             forecasts and use in a transition need it.
         mean, cov: the moments, of shapes (size,) and (size, size). The Gaussian filters need them.
+            A declared angle reaches `log_density` on the turn nearest `mean`. Without a mean it
+            comes as it was given, so pass its residual through `motes.wrap_angle`.
 
     >>> exponential = Custom(lambda y: np.where(y >= 0, -y, -np.inf),
     ...                      sample=lambda draw: -np.log(draw(Uniform(0, 1))), mean=1, cov=1)
@@ -186,7 +212,7 @@ class Custom(Distribution):
     ) -> None:
         super().__init__()
         self.shape, self._prefix = shape, prefix
-        self._arguments["scores"] = expressions(scores)
+        self._arguments["scores"] = numbers(scores)
         if self._arguments["scores"].shape not in ((), (1,), shape):
             raise ValueError(
                 f"Custom's log_density returned shape {self._arguments['scores'].shape}; "
@@ -220,7 +246,7 @@ class Custom(Distribution):
         }
         scores = substitute(list(self._arguments["scores"].flat), placeholders)
         if len(scores) == self.size:
-            return outcome.sum_present(scores)
+            return select(self._needs_are_met(outcome), outcome.sum_present(scores), NAN)
         return select(
             total(outcome.present) == 0, 0.0, select(all_of(outcome.present), scores[0], NAN)
         )
@@ -247,9 +273,19 @@ class Custom(Distribution):
             )
         ]
 
+    def _needs_are_met(self, outcome: Outcome) -> Expr:
+        """Whether no score that counts reads a missing component; `np.where` would hide its NaN."""
+        return all_of(
+            outcome.present[index] <= outcome.present[other]
+            for index, score in enumerate(self._arguments["scores"].flat)
+            for kind, other in sorted(symbols([score]))
+            if kind == self._prefix + "value" and other != index
+        )
+
     def _gap_checks(self, outcome: Outcome) -> list[Check]:
         if self._arguments["scores"].size == self.size:
-            return []
+            complaint = "Custom's log_density of one component reads another, which is missing"
+            return [Check(self._needs_are_met(outcome), complaint)]
         complaint = (
             "part of the row is missing, but Custom's log_density returns one number for the "
             "whole; return one for each component"

@@ -183,6 +183,10 @@ class Uniform(Componentwise):
     def _mean(self) -> list[Expr]:
         return [0.5 * (low + high) for low, high in zip(self._low, self._high, strict=True)]
 
+    def _covers_circle(self, index: int) -> bool:
+        # The margin lets 3.14 pass for pi.
+        return (self._width[index].constant or 0.0) >= 0.999 * math.tau
+
     def _std(self) -> list[Expr]:
         return [width * 12**-0.5 for width in self._width]
 

@@ -16,7 +16,7 @@ _FEW = 8
 
 
 def _is_count(value: Expr) -> Expr:
-    return as_expr((value >= 0) & (value == apply("floor", value)))
+    return as_expr((value >= 0) & (value - apply("floor", value) == 0))
 
 
 def _log_factorial(count: Expr) -> Expr:

@@ -109,6 +109,8 @@ class Law(Recordable):
         law = Law.__new__(Law)
         vars(law).update(vars(self))
         law.angles = tuple(angles)
+        if law.angles != self.angles:
+            vars(law).pop("gaussian_form", None)
         return law
 
     @cached_property
@@ -139,8 +141,9 @@ class Law(Recordable):
     def gaussian_form(self) -> GaussianForm:
         """Needs `why_no_moments()` to be None."""
         replaced, n_noises = self._gaussian_draws()
-        factor = self.distribution._factor()
-        entries = _with([*self.distribution._mean(), *factor.flat], replaced)
+        distribution = self.distribution._on_circle(self.angles)
+        factor = distribution._factor()
+        entries = _with([*distribution._mean(), *factor.flat], replaced)
         return GaussianForm(
             entries[: self.size], vector(entries[self.size :]).reshape(factor.shape), n_noises
         )
