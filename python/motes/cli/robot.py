@@ -105,7 +105,7 @@ def _print_table(attempts: list[Attempt], steps: int, kidnap: int | None) -> Non
 
     spans = {"found at": (0, kidnap or steps)} | ({"again at": (kidnap, steps)} if kidnap else {})
     table = Table("filter", box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in ("final error", *spans, "particles", "effective", "ms"):
+    for heading in ("final error", *spans, "particles", "effective"):
         table.add_column(heading, justify="right")
     for entry in attempts:
         found = (entry.found_at(*span) for span in spans.values())
@@ -115,7 +115,6 @@ def _print_table(attempts: list[Attempt], steps: int, kidnap: int | None) -> Non
             *("never" if row is None else str(row) for row in found),
             f"{entry.counts[-1]:,}",
             f"{entry.last_ess:,.0f}",
-            f"{1000 * entry.seconds:,.0f}",
         )
     Console().print(table)
     print(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -61,7 +60,6 @@ class Attempt:
     errors: Floats
     counts: NDArray[np.int64]
     last_ess: float
-    seconds: float
     glimpses: dict[int, Glimpse]
 
     @property
@@ -94,13 +92,11 @@ def attempt(
     # That SIS collapses is the lesson, and the table shows it.
     tracker._warns_of_collapse = False
     means, counts = np.empty_like(walk.positions), np.empty(len(walk.ranges), np.int64)
-    glimpses, seconds = {}, 0.0
+    glimpses = {}
     for row, (measured, compass) in enumerate(zip(walk.ranges, walk.compass, strict=True)):
-        started = time.perf_counter()
         tracker.step(measured, u=compass)
-        seconds += time.perf_counter() - started
         means[row], counts[row] = tracker.mean, len(tracker.particles)
         if row in shown_rows:
             glimpses[row] = Glimpse.of(tracker.particles, tracker.weights)
     errors = np.hypot(*(means - walk.positions).T)
-    return Attempt(name, means, errors, counts, tracker.ess, seconds, glimpses)
+    return Attempt(name, means, errors, counts, tracker.ess, glimpses)
