@@ -65,6 +65,18 @@ def test_without_a_model_the_choices_are_said_on_standard_error(folder):
     )
 
 
+def test_a_recommendation_that_cannot_be_refitted_is_used_as_compared(folder, monkeypatch):
+    def refuse(*_, **__):
+        raise ValueError("no cycle stands out")
+
+    y, days = walk_file(folder / "walk.csv"), np.arange(60)
+    monkeypatch.setattr(motes, "fit", refuse)
+    done = motes_command("filter", "walk.csv", "-q")
+    assert "warning: on all the rows, no cycle stands out" in done.err
+    expected = motes.compare(None, y, times=days).signal()[0][:, 0]
+    assert_allclose(numbers(columns(done.out)["flow_estimate"]), expected)
+
+
 def test_the_filter_its_settings_and_the_seed_reach_the_library():
     run = "filter", "rows.csv", "--model", "unit.py", "--filter", "particle", "--particles", 50
     found = columns(output(*run, "--filter-set", "resampling=residual", "--seed", 3))

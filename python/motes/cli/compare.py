@@ -101,10 +101,16 @@ def compare_file(
         else:
             text = str(comparison)
         encoding = stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout, flush=True)
-        if report:
-            _write_report(comparison, report, file, reader, many, forecast, notes)
-            say(f"wrote {report}")
+        # The page comes first, since a reader such as `head` may end the command as it prints.
+        try:
+            if report:
+                _write_report(
+                    comparison, report, file, reader, many, forecast, notes, options.transform
+                )
+                say(f"wrote {report}")
+        finally:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout)
+            stdout.flush()
 
 
 def _candidates(specs: list[str], settings: dict[str, Any], say: Say) -> dict[str, Any]:
@@ -141,12 +147,13 @@ def _write_report(
     many: list[Series],
     steps: int | None,
     notes: list[str],
+    transform: str | None,
 ) -> None:
     from ..io.future import future_times
     from ..selection.report import Setting, write_report
 
     clock, by_key = reader.clock, dict(zip(comparison.series, many, strict=True))
-    names = reader.observed_names
+    names = [f"{name} ({transform})" if transform else name for name in reader.observed_names]
 
     def as_dates(key: Any, times: Any) -> Any:
         ticks = by_key[key].ticks

@@ -14,6 +14,7 @@ import numpy as np
 import motes
 
 from .._files import replacing
+from ..errors import warn
 from ..filtering.progress import Progress
 from ..io.future import future_times
 from ..io.options import ReadOptions, Say, shown
@@ -171,7 +172,7 @@ def _tracker(request: Request, subject: Any, many: list[Series]) -> motes.Filter
 
 
 def _fitted(request: Request, subject: Any, many: list[Series]) -> motes.Filter:
-    say, data = request.say, as_arguments(many)
+    say, data, comparison = request.say, as_arguments(many), None
     if subject is None:
         say("comparing the ready models (--model chooses one)")
         comparison = motes.compare(
@@ -181,7 +182,14 @@ def _fitted(request: Request, subject: Any, many: list[Series]) -> motes.Filter:
         subject = comparison.recommendation
     say(f"fitting {subject if isinstance(subject, str) else request.model}")
     if isinstance(subject, str):
-        found = motes.fit(subject, **data, seed=request.seed)
+        try:
+            found = motes.fit(subject, **data, seed=request.seed)
+        except ValueError as error:
+            if comparison is None:
+                raise
+            warn(f"on all the rows, {error}; the fit to the earlier rows is used, as compared")
+            compared: motes.Filter = comparison.best.filter
+            return compared
     else:
         found = motes.fit(**vars(subject), **data, seed=request.seed)
     if found.params:

@@ -178,5 +178,5 @@ def _interval(mean: float, lower: float, upper: float) -> str:
     """To the decimal place that gives the interval's width three digits."""
     form = ".6g"
     if 1e-9 < upper - lower < 1e12:
-        form = f",.{max(0, 2 - int(np.floor(np.log10(upper - lower))))}f"
+        form = f"z,.{max(0, 2 - int(np.floor(np.log10(upper - lower))))}f"
     return f"{mean:{form}} ({lower:{form}} to {upper:{form}})"
