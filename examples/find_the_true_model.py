@@ -27,9 +27,9 @@ FITTED_BY_NAME = {
 #: The parameter to fit, and its true value.
 GIVEN = {
     "linearized_volatility": ("noise_std", 0.2),
-    "volkov_1": ("process_std", 0.7),
-    "volkov_2": ("process_std", 1.2),
-    "gordon": ("process_std", 3.0),
+    "volkov_1": ("noise_std", 0.7),
+    "volkov_2": ("noise_std", 1.2),
+    "gordon": ("noise_std", 3.0),
     "radar": ("range_std", 1.0),
     "bearings_only": ("bearing_std", 0.005),
 }

@@ -15,7 +15,7 @@ BOUNDS = {"mean": (-15, 0), "persistence": (0, 0.999), "noise_std": (0.01, 1)}
 
 def study(seed: int, steps: int = 2000) -> dict[str, float]:
     """The tuned parameters, their gain in log-likelihood over the truth, and the RMS errors."""
-    market = models.stochastic_volatility(mu=-9.0, rho=0.97, sigma=0.2)
+    market = models.stochastic_volatility(mean=-9.0, persistence=0.97, noise_std=0.2)
     log_variance, returns = market.simulate(steps, seed=seed)
     y = models.log_squared_returns(returns)
     found = motes.fit(

@@ -25,8 +25,8 @@ class Problem(NamedTuple):
     move: object
     measure: object
     initial: tuple[float, float]
-    process_std: float
-    measurement_std: float
+    noise_std: float
+    observation_std: float
     reach: float
 
 
@@ -77,15 +77,15 @@ def proposal_for(problem):
     two_peaks = problem is PROBLEMS["Gordon"]
 
     def proposal(x, y, step):
-        mean, variance = problem.move(x[0], step.k - 1), problem.process_std**2
+        mean, variance = problem.move(x[0], step.k - 1), problem.noise_std**2
         slope = problem.measure(mean + 0.5) - problem.measure(mean - 0.5)
-        gain = variance * slope / (variance * slope**2 + problem.measurement_std**2)
+        gain = variance * slope / (variance * slope**2 + problem.observation_std**2)
         updated = motes.Normal(
             mean + gain * (y[0] - problem.measure(mean)), np.sqrt(variance * (1 - gain * slope))
         )
         if not two_peaks:
             return updated
-        return motes.Mixture([0.5, 0.5], [updated, motes.Normal(mean, problem.process_std)])
+        return motes.Mixture([0.5, 0.5], [updated, motes.Normal(mean, problem.noise_std)])
 
     return proposal
 
@@ -121,8 +121,8 @@ def exact_posterior(problem, y, points=1000):
     means, squares, evidence = np.zeros((3, *y.shape))
     for row in range(y.shape[1]):
         if row:
-            kernel = gaussian(grid, problem.move(grid, row - 1)[:, None], problem.process_std)
-            fit = gaussian(y[:, row, None], problem.measure(grid), problem.measurement_std)
+            kernel = gaussian(grid, problem.move(grid, row - 1)[:, None], problem.noise_std)
+            fit = gaussian(y[:, row, None], problem.measure(grid), problem.observation_std)
             belief = belief @ kernel * spacing * fit
             evidence[:, row] = np.log(belief.sum(axis=1))
         belief /= belief.sum(axis=1, keepdims=True)

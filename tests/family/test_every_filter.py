@@ -30,8 +30,8 @@ def solved(request):
     exact = grid_filter(
         np.linspace(-problem.reach, problem.reach, 700),
         stats.norm(*problem.initial).pdf,
-        lambda new, old, k: stats.norm.pdf(new, problem.move(old, k - 1), problem.process_std),
-        lambda y, x: stats.norm.pdf(y, problem.measure(x), problem.measurement_std),
+        lambda new, old, k: stats.norm.pdf(new, problem.move(old, k - 1), problem.noise_std),
+        lambda y, x: stats.norm.pdf(y, problem.measure(x), problem.observation_std),
         y,
     )
     return problem, y, np.array(exact)
@@ -66,7 +66,7 @@ def test_the_exact_posterior_is_within_monte_carlo_error(solved, name):
 
 def test_a_slightly_wrong_model_is_not(solved):
     problem, y, exact = solved
-    model = problem.build(process_std=1.03 * problem.process_std)
+    model = problem.build(noise_std=1.03 * problem.noise_std)
     scores = standard_scores(lambda seed: motes.ParticleFilter(model, 20_000, seed=seed), y, exact)
     assert scores.max() > 5
 

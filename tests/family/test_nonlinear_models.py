@@ -17,7 +17,7 @@ def test_stochastic_volatility():
     x, y = np.squeeze(models.stochastic_volatility().simulate(20_000, seed=1))
     assert_standard_normal((x[1:] + 1.02 - 0.9702 * (x[:-1] + 1.02)) / 0.178)
     assert_standard_normal(y * np.exp(-x / 2))
-    model = models.stochastic_volatility(mu=2, rho=0.8, sigma=0.6)
+    model = models.stochastic_volatility(mean=2, persistence=0.8, noise_std=0.6)
     prior = motes.UnscentedKalmanFilter(model).run([np.nan] * 2)
     np.testing.assert_allclose([prior.mean, prior.std], [[[2], [2]], [[1], [1]]])
 
@@ -39,7 +39,7 @@ def test_bearings_from_a_moving_sensor():
 
 
 def test_the_bearings_targets_uneven_steps_add_up():
-    model = models.bearings_only(acceleration_std=2, initial_std=0)
+    model = models.bearings_only(velocity_std=2, initial_std=0)
     result = motes.ExtendedKalmanFilter(model).run([np.nan] * 3, times=[0, 0.3, 1])
     np.testing.assert_allclose(result.mean[2], [-0.049, 0.645, 0.001, -0.055])
     exact = 4 * np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], np.eye(2))
@@ -49,10 +49,10 @@ def test_the_bearings_targets_uneven_steps_add_up():
 @pytest.mark.parametrize(
     ("build", "options"),
     [
-        (models.volkov_1, {"process_std": -1}),
+        (models.volkov_1, {"noise_std": -1}),
         (models.volkov_2, {"initial_mean": np.nan}),
-        (models.gordon, {"measurement_std": "1"}),
-        (models.stochastic_volatility, {"rho": 1}),
+        (models.gordon, {"observation_std": "1"}),
+        (models.stochastic_volatility, {"persistence": 1}),
         (models.radar, {"initial_mean": [1, 2, 3]}),
         (models.bearings_only, {"moving_sensor": (1, 2)}),
     ],

@@ -251,7 +251,7 @@ def test_a_mistake_is_one_message(arguments, message):
 @needs_data
 def test_the_exchange_rates_as_they_are_give_the_exact_likelihood():
     rates = DATA / "series" / "GBP_vs_USD_9798.txt"
-    model = "--model", "stochastic_volatility", "--set", "mu=-1.02", "--filter", "point-mass"
+    model = "--model", "stochastic_volatility", "--set", "mean=-1.02", "--filter", "point-mass"
     grid = "--filter-set", "n_points=100"
     found = columns(output("filter", rates, "--transform", "returns", *model, *grid))
     assert found["YYYY/MM/DD"][0] == "1997/01/02" and len(found["GBP/USD"]) == 751

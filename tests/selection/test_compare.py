@@ -96,7 +96,7 @@ def test_every_filter_forecasts_a_linear_model_as_the_kalman_filter_does():
 
 
 def test_filters_that_cannot_serve_or_that_fail_leave_the_rest():
-    model = models.stochastic_volatility(sigma=0.5, rho=0.95)
+    model = models.stochastic_volatility(noise_std=0.5, persistence=0.95)
     comparison = motes.compare(model, model.simulate(400, seed=3)[1], criterion="log_likelihood")
     assert "linear" in comparison.skipped["KalmanFilter"]
     gaussian = ["Kalman" in entry.name for entry in comparison.ranking]

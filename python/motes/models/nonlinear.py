@@ -18,8 +18,8 @@ _PLANAR_NAMES = ("x", "y", "vx", "vy")
 
 def volkov_1(
     *,
-    process_std: float = 0.7,
-    measurement_std: float = 0.2,
+    noise_std: float = 0.7,
+    observation_std: float = 0.2,
     initial_mean: float = 1.5,
     initial_std: float = 1.0,
 ) -> Model:
@@ -32,14 +32,14 @@ def volkov_1(
     return _scalar_model(
         lambda x, k: x / (1 + x * x),
         lambda x: 0.6 * x,
-        (process_std, measurement_std, initial_mean, initial_std),
+        (noise_std, observation_std, initial_mean, initial_std),
     )
 
 
 def volkov_2(
     *,
-    process_std: float = 0.7 * math.sqrt(3),
-    measurement_std: float = 0.2,
+    noise_std: float = 0.7 * math.sqrt(3),
+    observation_std: float = 0.2,
     initial_mean: float = 1.0,
     initial_std: float = 1.0,
 ) -> Model:
@@ -50,14 +50,14 @@ def volkov_2(
     return _scalar_model(
         lambda x, k: x / (1 + x * x) + np.cos(k * x),
         lambda x: 0.6 * x,
-        (process_std, measurement_std, initial_mean, initial_std),
+        (noise_std, observation_std, initial_mean, initial_std),
     )
 
 
 def gordon(
     *,
-    process_std: float = math.sqrt(10),
-    measurement_std: float = 1.0,
+    noise_std: float = math.sqrt(10),
+    observation_std: float = 1.0,
     initial_mean: float = 0.0,
     initial_std: float = math.sqrt(2),
 ) -> Model:
@@ -71,23 +71,25 @@ def gordon(
     return _scalar_model(
         lambda x, k: 0.5 * x + 25 * x / (1 + x * x) + 8 * np.cos(1.2 * k),
         lambda x: 0.05 * x * x,
-        (process_std, measurement_std, initial_mean, initial_std),
+        (noise_std, observation_std, initial_mean, initial_std),
     )
 
 
-def stochastic_volatility(*, mu: float = -1.02, rho: float = 0.9702, sigma: float = 0.178) -> Model:
-    """Returns y ~ N(0, exp(x)), whose log-variance moves as x' = mu + rho (x - mu) + sigma e.
+def stochastic_volatility(
+    *, mean: float = -1.02, persistence: float = 0.9702, noise_std: float = 0.178
+) -> Model:
+    """Returns y ~ N(0, exp(x)), whose log-variance is x' = mean + persistence (x - mean) + noise.
 
-    It starts from its stationary law, so `rho` must lie between -1 and 1. The defaults suit daily
-    returns of an exchange rate, in percent.
+    It starts from its stationary law, so `persistence` must lie between -1 and 1. The defaults suit
+    daily returns of an exchange rate, in percent.
 
-    >>> log_variance, returns = stochastic_volatility(rho=0.95).simulate(500, seed=1)
+    >>> log_variance, returns = stochastic_volatility(persistence=0.95).simulate(500, seed=1)
     """
-    mu, sigma = real_number("mu", mu), real_number("sigma", sigma, 0)
-    rho = real_number("rho", rho, -1, 1, exclusive=True)
+    centre, shock = real_number("mean", mean), real_number("noise_std", noise_std, 0)
+    kept = real_number("persistence", persistence, -1, 1, exclusive=True)
     return Model(
-        Normal(mu, sigma / math.sqrt(1 - rho * rho)),
-        lambda x, step: Normal(mu + rho * (x - mu), sigma),
+        Normal(centre, shock / math.sqrt(1 - kept * kept)),
+        lambda x, step: Normal(centre + kept * (x - centre), shock),
         lambda x, step: Normal(0.0, np.exp(0.5 * x)),
         names=["log_variance"],
     )
@@ -125,7 +127,7 @@ def radar(
 
 def bearings_only(
     *,
-    acceleration_std: float = 0.001,
+    velocity_std: float = 0.001,
     bearing_std: float = 0.005,
     initial_mean: ArrayLike = (-0.05, 0.7, 0.001, -0.055),
     initial_std: ArrayLike = (0.05, 0.03, 0.005, 0.01),
@@ -133,7 +135,7 @@ def bearings_only(
 ) -> Model:
     """A target (x, y, vx, vy) at nearly constant velocity, of which only the bearing is measured.
 
-    The acceleration is white noise: `acceleration_std` is the change that it makes to a velocity
+    The acceleration is white noise: `velocity_std` is the change that it makes to a velocity
     over one unit of time. The bearing is in radians, anticlockwise from the x axis.
 
     The sensor stands at the origin, where it learns the range from the prior alone. With
@@ -141,7 +143,7 @@ def bearings_only(
 
     >>> states, bearings = bearings_only().simulate(25, seed=1)
     """
-    push, bearing_std = _spreads(acceleration_std=acceleration_std, bearing_std=bearing_std)
+    push, bearing_std = _spreads(velocity_std=velocity_std, bearing_std=bearing_std)
     if not isinstance(moving_sensor, bool | np.bool_):
         raise TypeError(f"moving_sensor must be True or False, not {moving_sensor!r}")
 
@@ -161,7 +163,7 @@ def bearings_only(
 def _scalar_model(move: Any, measure: Any, parameters: tuple[float, float, float, float]) -> Model:
     process, measurement, mean, spread = parameters
     process, measurement, spread = _spreads(
-        process_std=process, measurement_std=measurement, initial_std=spread
+        noise_std=process, observation_std=measurement, initial_std=spread
     )
     return Model(
         Normal(real_number("initial_mean", mean), spread),

@@ -178,13 +178,9 @@ def _volatility(evidence: Evidence) -> Fit:
     start = {"mean": 0.0, "persistence": 0.95, "noise_std": 0.2}
     recipe = Recipe(models.linearized_volatility, many, start, {}, burn_in=0)
     found = replace(recipe, bounds={"persistence": (0, 0.999)}).fit(evidence.thorough)
-    names = {"mean": "mu", "persistence": "rho", "noise_std": "sigma"}
-    params = {names[name]: value for name, value in found.params.items()}
-    params["mu"] += level
+    params = found.params | {"mean": found.params["mean"] + level}
     filter = ParticleFilter(models.stochastic_volatility(**params), seed=evidence.seed)
-    errors = {names[name]: value for name, value in found.standard_errors.items()}
-    found = replace(found, params=params, standard_errors=errors, filter=filter)
-    return _rescored(found, evidence, burn_in=0)
+    return _rescored(replace(found, params=params, filter=filter), evidence, burn_in=0)
 
 
 def _adaptive(evidence: Evidence) -> Fit:
