@@ -5,6 +5,7 @@ import numbers
 
 import numpy as np
 import pytest
+import scipy.stats
 
 import motes
 from motes.errors import TraceError
@@ -77,3 +78,70 @@ def test_a_masked_cell_reads_nan(read):
 
 def test_a_masked_cell_reads_nan_outside_a_model():
     np.testing.assert_array_equal(motes.lookup(TERRAIN, 0, [0, 1]), [1, np.nan])
+
+
+class Momentum:
+    def __init__(self):
+        self.previous = None
+
+    def __call__(self, x):
+        speed = 0.0 if self.previous is None else x - self.previous
+        self.previous = x
+        return x + speed
+
+
+class FirstCall:
+    def __call__(self, x):
+        if not hasattr(self, "started"):
+            self.started = True
+            return x
+        return x + 1
+
+
+class Uncopied:
+    """A hook on subclassing, as validation libraries have, keeps an object from being twinned."""
+
+    def __init_subclass__(cls):
+        pass
+
+    def __init__(self):
+        self.clock = 0.0
+
+    def __call__(self, x):
+        self.clock += 0.1
+        return x + self.clock
+
+
+class Caching:
+    def __init__(self):
+        self.gain = self.scratch = None
+
+    def __call__(self, x):
+        if self.gain is None:
+            self.gain = 2 * np.eye(1)
+        self.scratch = self.gain @ x
+        return self.scratch
+
+
+def set_keeper():
+    seen = set()
+    return lambda x: x + (seen.add(len(seen)) or len(seen))
+
+
+@pytest.mark.parametrize("build", [Momentum, FirstCall, Uncopied, set_keeper])
+def test_what_is_kept_for_the_next_call_is_refused(build):
+    with pytest.raises(TraceError, match="changed for the next call"):
+        record(build(), 1)
+
+
+def test_an_object_may_cache_constants_and_keep_scratch_work():
+    assert evaluate(record(Caching(), 1), [[1.5]]) == 3
+
+
+def test_scipys_own_generators_are_refused():
+    halton = scipy.stats.qmc.Halton(1)
+    with pytest.raises(TraceError, match="random number"):
+        record(lambda x: x + halton.random(1)[0], 1)
+    with pytest.raises(TraceError, match="random number"):
+        record(lambda x: x + scipy.stats.Normal().sample(), 1)
+    assert_like_numpy(lambda x: x + scipy.stats.Normal().cdf(0.3), [[1.5]])

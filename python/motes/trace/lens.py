@@ -28,7 +28,7 @@ from typing import Any, Generic, NoReturn
 import numpy as np
 
 from motes.trace import memory
-from motes.trace.array import frozen, is_symbolic
+from motes.trace.array import frozen, is_symbolic, is_traced
 from motes.trace.bytecode import scan
 from motes.trace.context import Trace, explain, is_library, owner, refuse
 from motes.trace.numpy_view import is_instance, view_of
@@ -96,6 +96,7 @@ class Lens:
         self._seen: dict[int, tuple[Any, Any]] = {}
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._captured: set[int] = set()
+        self._found_empty: set[tuple[int, str]] = set()
         self._mentioned = {"__call__"}
         self._seeding_methods: set[str] = set()
         self._pending: deque[Callable[[], None]] = deque()
@@ -142,6 +143,9 @@ class Lens:
             return frozen(value)
         if is_generator(value):
             self.generators.add(value)
+        kind = value if isinstance(value, type) else type(value)
+        if str(kind.__module__).startswith("scipy.stats"):
+            self._seeding_methods.update(filter(partial(hasattr, kind), ("sample", "random")))
         if (stand_in := guard_for(value) or view_of(value)) is not None:
             return stand_in
         if isinstance(value, ModuleType):
@@ -162,7 +166,8 @@ class Lens:
         elif type(value) in (set, frozenset) and len(value) <= _LARGEST_CONTAINER:
             members = list(map(see, value))
             if any(a is not b for a, b in zip(value, members, strict=True)):
-                return type(value)(members)
+                value = type(value)(members)
+            self.memory.watch_container(value)
         elif isinstance(value, SimpleNamespace):
             twin = SimpleNamespace(**see(vars(value)))
             self.memory.watch_container(vars(twin))
@@ -275,12 +280,29 @@ class Lens:
         if "__eq__" in members:
             members.setdefault("__hash__", cls.__hash__)
 
+        def get_attribute(instance: Any, name: str) -> Any:
+            getter: Any = cls.__getattribute__
+            value = None
+            try:
+                value = getter(instance, name)
+            finally:
+                if value is None:
+                    self._found_empty.add((id(instance), name))
+            return value
+
         def set_attribute(instance: Any, name: str, value: Any) -> None:
-            if id(instance) in self._captured and getattr(instance, name, None) is not None:
-                raise refuse(memory.problem(f"the attribute {name}"), memory.MEND)
+            if id(instance) in self._captured:
+                # An empty attribute may take scratch work or a cached constant, but not a flag or
+                # a traced value that the next call would find where this one found nothing.
+                remembers = (id(instance), name) in self._found_empty and (
+                    isinstance(value, bool) or is_traced(value)
+                )
+                if remembers or getattr(instance, name, None) is not None:
+                    raise refuse(memory.problem(f"the attribute {name}"), memory.MEND)
             setter: Any = cls.__setattr__
             setter(instance, name, value)
 
+        members["__getattribute__"] = get_attribute
         members["__setattr__"] = set_attribute
         bases = [self._see(base, 0) for base in cls.__bases__ if _is_plain_class(base)]
         twin: type = type(cls)(cls.__name__, (cls, *bases), members)
@@ -300,6 +322,7 @@ class Lens:
             for name, slot in vars(base).items():
                 if isinstance(slot, MemberDescriptorType) and hasattr(value, name):
                     slot.__set__(twin, see(slot.__get__(value)))
+        self.memory.watch_numbers(getattr(twin, "__dict__", {}))
         return twin
 
     def _opaque(self, value: Any, see: Callable[[Any], Any]) -> Any:
@@ -319,4 +342,5 @@ class Lens:
         )
         for item in [*getattr(value, "__dict__", {}).values(), *methods]:
             see(item)
+        self.memory.watch_numbers(getattr(value, "__dict__", {}))
         return value

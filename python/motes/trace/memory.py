@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NoReturn
 
 from motes.trace.context import refuse
@@ -48,6 +49,13 @@ class Memory:
         self._reads[id(value)] = self._reads.get(id(value), 0) + reads
         if reads:
             self._variables.append((name, read, value))
+
+    def watch_numbers(self, attributes: Mapping[str, Any]) -> None:
+        """Watch an object's counters and clocks. Its other attributes may be caches."""
+        for name, value in attributes.items():
+            if isinstance(value, (int, float)):
+                read = partial(attributes.get, name)
+                self._variables.append((f"the attribute {name}", read, value))
 
     def changed(self) -> str | None:
         """What was changed in a way that a later call could see, if anything."""
