@@ -89,9 +89,35 @@ def test_a_pandas_gap_is_missing_outside_its_column_too():
     ("transition", "advice"),
     [
         (lambda x, step: x + Normal(0, 1), r"step\.draw\(motes\.Normal"),
+        (lambda x: x, r"transition takes \(x\); the arguments \(x, step\)"),
         (lambda x, step: Normal(x, np.eye(2)), "MultivariateNormal takes a covariance"),
     ],
 )
 def test_common_slips_get_their_mend(transition, advice):
     with pytest.raises((TypeError, ValueError), match=advice):
         motes.Model([0, 0], transition, lambda x, step: Normal(x, 1))
+
+
+def test_a_custom_density_that_ignores_the_turns_of_an_angle_is_pointed_out():
+    def build(residual, **moments):
+        def observation(x, step):
+            law = Custom(lambda y: -(residual(y - x[0]) ** 2), **moments)
+            return Mixture([0.5, 0.5], [law, law])
+
+        return motes.Model(3.1, still, observation, observed_angles=[0])
+
+    with pytest.warns(motes.MotesWarning, match="wrap the residual"):
+        build(lambda gap: gap)
+    for model in (
+        build(wrap_angle),
+        build(lambda gap: (gap + np.pi) % (2 * np.pi) - np.pi),
+        build(lambda gap: gap, mean=3.1, cov=0.5),
+    ):
+        assert motes.ParticleFilter(model, 4).update(-3.1) == pytest.approx(
+            -((2 * np.pi - 6.2) ** 2)
+        )
+
+
+def test_one_state_may_take_a_row_of_input_gains_from_a_function():
+    model = motes.LinearModel(1, 1, 0, 1, 0, 0, B=lambda step: [step.dt, 10])
+    assert model.simulate(2, times=[0, 2], inputs=[[0, 0], [3, 4]])[0][1] == 46

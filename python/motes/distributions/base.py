@@ -206,6 +206,10 @@ class Distribution(Recordable):
         """Whether this component, taken as an angle, favours no direction."""
         return False
 
+    def _ignores_turns(self, index: int) -> bool:
+        """Whether its density plainly scores this component on the line, even if it is an angle."""
+        return False
+
     def _is_gaussian(self) -> bool:
         return False
 

@@ -19,6 +19,7 @@ from ..trace import (
     symbols,
     traced_array,
 )
+from ..trace.graph import walk
 from .algebra import NAN, Exprs, all_of, inner, log_sum_exp, matrix, numbers, select, total, vector
 from .base import Check, Distribution, Noise, Outcome, recorded_arguments
 from .discrete import choose
@@ -88,6 +89,9 @@ class Mixture(Distribution):
     def _covers_circle(self, index: int) -> bool:
         return all(component._covers_circle(index) for component in self._components)
 
+    def _ignores_turns(self, index: int) -> bool:
+        return any(component._ignores_turns(index) for component in self._components)
+
     def _centres(self) -> list[list[Expr]]:
         """Each component's mean. Angles are on the turn nearest the heaviest component's."""
         means = [list(component._mean()) for component in self._components]
@@ -147,6 +151,9 @@ class Mixture(Distribution):
     def _from_record(cls, record: Record) -> Self:
         return cls(recorded_arguments(record)["weights"], record["components"])
 
+
+#: The operations with which a residual can be brought to its nearest turn.
+_MAY_WRAP = {"wrap", "sin", "cos", "tan", "mod", "fmod", "floordiv", "floor", "ceil", "rint", "min"}
 
 #: Numbers each Custom's placeholder symbols, which keeps nested ones apart.
 _serial = itertools.count()
@@ -272,6 +279,13 @@ class Custom(Distribution):
                 "this Custom distribution was given no sample function",
             )
         ]
+
+    def _ignores_turns(self, index: int) -> bool:
+        if "mean" in self._arguments:
+            return False
+        scores, key = list(self._arguments["scores"].flat), (self._prefix + "value", index)
+        turned = [node for node in walk(scores) if node.op in _MAY_WRAP]
+        return key in symbols(scores) - symbols(turned)
 
     def _needs_are_met(self, outcome: Outcome) -> Expr:
         """Whether no score that counts reads a missing component; `np.where` would hide its NaN."""

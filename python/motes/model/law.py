@@ -6,6 +6,7 @@ the row, and ("draw", i) for what `step.draw` returned.
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -100,7 +101,11 @@ class Law(Recordable):
             raise TypeError(f"{role} must be a function, not {function!r}")
         step = Step(n_inputs)
         state = [] if n_states is None else [traced_array(vector(variables("x", n_states)))]
-        returned = call_traced(function, *state, *extra, step, role=role)
+        try:
+            returned = call_traced(function, *state, *extra, step, role=role)
+        except TypeError:
+            _check_signature(role, function, ["x"] * len(state) + ["y"] * len(extra) + ["step"])
+            raise
         law = cls(role, as_distribution(role, returned), step._draws)
         law.inputs_touched = step.u.count if n_inputs is None else n_inputs
         return law
@@ -265,6 +270,19 @@ def as_distribution(role: str, returned: Any) -> Distribution:
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"{role} gave an array of shape {values.shape}; {needed} is needed")
     return Point(values)
+
+
+def _check_signature(role: str, function: Callable[..., Any], names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names)
+    except TypeError:
+        raise TypeError(
+            f"{role} takes {signature}; the arguments ({', '.join(names)}) are needed"
+        ) from None
 
 
 def _with(values: list[Expr], replaced: dict[Key, Expr]) -> list[Expr]:

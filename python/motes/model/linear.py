@@ -149,6 +149,8 @@ def _shaped(
     given = array.shape
     if array.ndim == 0:
         array = array.reshape(1, 1)
+    elif array.ndim == 1 and (rows, columns) == (1, None) and not may_stack:
+        array = array.reshape(1, -1)
     elif array.ndim == 1 and (rows or 1) == (columns or 1) == 1:
         array = array.reshape((-1, 1, 1) if array.size > 1 and may_stack else (-1, 1))
     elif array.ndim == 1 and None in (rows, columns):

@@ -16,7 +16,7 @@ from .._records import Record, Recordable
 from ..distributions import Distribution
 from ..distributions.base import Noise
 from ..distributions.continuous import Point
-from ..errors import FilterError
+from ..errors import FilterError, warn
 from ..trace import Expr, compile_program, refuse_randomness
 from .law import Law, as_distribution, keys, variables
 from .layout import Described, Layout, component_indices, state_names
@@ -65,6 +65,11 @@ class Model(Described, Recordable):
         moving = Law.trace("transition", transition, prior.size, n_inputs)
         seeing = Law.trace("observation", observation, prior.size, n_inputs)
         self._assemble(prior, moving, seeing, angles, observed_angles, names, n_inputs, {})
+        for index in filter(seeing.distribution._ignores_turns, self.observed_angles):
+            warn(
+                f"observed value {index} is an angle, but its Custom log_density does not seem to "
+                "wrap the residual; use motes.wrap_angle in it, or give the Custom a mean and cov"
+            )
 
     def _assemble(
         self,
