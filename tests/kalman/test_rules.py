@@ -236,6 +236,13 @@ def test_failures_say_where_the_model_broke():
         motes.UnscentedKalmanFilter(rooted).run([NAN, NAN])
 
 
+@each_rule
+def test_an_overflow_that_the_observation_meets_first(rule):
+    model = scalar(lambda x, step: 1e200 * x, lambda x, step: motes.Normal(x**2, 1))
+    with pytest.raises(motes.FilterError, match=r"row 1: .*overflows"):
+        rule(model).run([NAN, 1.0])
+
+
 @pytest.mark.parametrize(
     ("kind", "options", "message"),
     [

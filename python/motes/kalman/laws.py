@@ -13,6 +13,7 @@ import numpy as np
 
 from .. import _core
 from .._arguments import Floats
+from .._memory import require_memory
 from ..distributions.algebra import ZERO, inner, total
 from ..model.law import Law, keys
 from ..trace import Expr, Key, compile_program, is_affine, jacobian, substitute, symbol, symbols
@@ -59,7 +60,12 @@ def native_law(
         outputs = [*value, *(entry for source in varying for entry in source)]
         jumps = [i for i in law.angles if any(n.op not in _CONTINUOUS for n in walk([value[i]]))]
         program = compile_program(outputs, states + draws, row_keys)
-        points = (program, *rule.points(n_states + len(draws)), jumps)
+        chosen = rule.points(d := n_states + len(draws))
+        count = 2 * len(chosen.weights) + 2 * d
+        # The law, the step and the filter each have their own working space.
+        size = 3 * 8 * count * (2 * d + (2 + 4 // law.size) * len(outputs))
+        require_memory(size, f"the {law.role} at {2 * len(chosen.weights) + 1:,} points")
+        points = (program, *chosen, jumps)
         return build([[ZERO] * law.size] * (1 + n_states) + fixed, [], points=points)
     # Noise whose size varies becomes further draws, so that second derivatives see it.
     added = [symbol("noise", len(draws) + index) for index in range(len(varying))]

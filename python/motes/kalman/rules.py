@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from .._arguments import Floats
+from .._memory import require_memory
 from ..trace import compile_program, symbol
 
 #: The most points that a rule may use.
@@ -101,6 +102,7 @@ class MonteCarlo(PointRule):
                 f"n_samples must be at least {2 * d}, not {self.n_samples}: "
                 "two for each state and each draw"
             )
+        require_memory(32 * d * pairs, f"n_samples={self.n_samples:,}")
         # motes' own streams, since numpy does not promise that a seed keeps its numbers.
         normals = [symbol("normal", index) for index in range(d)]
         draws = compile_program(normals, [], []).evaluate(

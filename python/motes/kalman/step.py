@@ -130,7 +130,11 @@ class GaussianStep:
             return str(message)
         if kind == "transition":
             return self._diagnose(model._transition, *state, row)
-        state = self.predict(*state, row)[:2] if predict else state
+        try:
+            state = self.predict(*state, row)[:2] if predict else state
+        except StepFailure as earlier:
+            # The prediction had overflowed, and the observation was the first to show it.
+            return str(earlier.args[-1])
         return self._diagnose(model._observation, *state, row)
 
     def _diagnose(self, law: Law, mean: Floats, factor: Floats, row: Floats) -> str:

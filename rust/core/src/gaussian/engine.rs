@@ -152,7 +152,8 @@ impl Engine {
         let count = rows.len() / self.row_len;
         let deadline = budget.map(|budget| Instant::now() + budget);
         // Reading the clock costs as much as a small row does.
-        let stretch = if deadline.is_some() { 1 + 500_000 / self.cost() } else { count };
+        let stretch =
+            if deadline.is_some() { (500_000 / self.cost()).clamp(1, 200) } else { count };
         let (sizes, mut done) = (self.step.sizes(), 0);
         let scalar = self.step.is_scalar() && self.refiner.is_none() && history.trail.is_none();
         while done < count {

@@ -147,7 +147,8 @@ impl Law {
     /// Roughly the multiplications in one use.
     pub(super) fn cost(&self) -> usize {
         let Linear { n, size, .. } = self.linear;
-        (n + size) * (n + size) * (n + size + self.block.len() / width(size))
+        let tape = if let Method::Points(rule) = &self.method { rule.cost() } else { 0 };
+        (n + size) * (n + size) * (n + size + self.block.len() / width(size)) + tape
     }
 
     /// The derivatives by the states, as of the last linearisation.

@@ -89,6 +89,11 @@ impl PointRule {
         }
     }
 
+    /// Roughly the operations in evaluating the law at every point.
+    pub(super) fn cost(&self) -> usize {
+        self.stride * self.frame.program().cost()
+    }
+
     /// With no more pairs than inputs, the slope fits the odd parts exactly.
     fn has_odd_residuals(&self) -> bool {
         self.weights.len() > self.slopes.len()

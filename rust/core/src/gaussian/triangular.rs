@@ -45,7 +45,7 @@ pub fn absorb<S: Simd>(
         let mut q = first + 1;
         macro_rules! tiles {
             ($($size:literal)*) => {$(
-                while q + $size <= w {
+                while w - q >= $size {
                     let (dots, _) = self::dots::<S, $size>(simd, block, w, j, q);
                     mirror.reflect(simd, top, block, j, q, dots);
                     q += $size;
