@@ -223,6 +223,14 @@ def test_the_default_filter_suits_the_model():
     assert kind(models.stochastic_volatility) is motes.ParticleFilter
 
 
+def test_particles_take_over_from_a_gaussian_filter_that_was_misled():
+    y = models.gordon(process_std=3.0).simulate(210, seed=5)[1]
+    found = motes.fit(
+        models.gordon, y, start={"process_std": 6.0}, bounds={"process_std": (0, None)}
+    )
+    assert abs(found.params["process_std"] - 3) < 3 * found.standard_errors["process_std"] < 1.5
+
+
 @pytest.mark.parametrize(
     ("change", "error", "words"),
     [

@@ -102,7 +102,10 @@ class Candidate:
             )
         if self.filter is None and not isinstance(self.build(**found.params), Filter):
             for rival in suited_filters(found.model)[1:]:
-                if likelihood.or_lowest(rival(found.model), seed) > found.log_likelihood + _CLEARLY:
+                # At the start too, since a misled fit may end where no particle survives.
+                tried = (found.model, first._settings()["model"])
+                highest = max(likelihood.or_lowest(rival(model), seed) for model in tried)
+                if highest > found.log_likelihood + _CLEARLY:
                     return replace(self, filter=rival)._fit(many, seed)
         for message in warnings[:1]:
             warn(message)
