@@ -110,6 +110,14 @@ def test_a_long_gap_leaves_no_ringing(name):
     assert not result.log_likelihoods[1200:1300].any()
 
 
+def test_a_gap_longer_than_is_walked_is_bridged_as_well():
+    ramp = 0.05 * np.arange(201_000)
+    y = ramp + NOISE * np.random.default_rng(1).normal(size=len(ramp))
+    y[500:200_500] = NAN
+    errors = SelfOrganizingFilter().run(y).errors(ramp)[200_500:]
+    assert np.sqrt(np.mean(errors**2)) < LIMITS["ramp"] * NOISE * 1.1
+
+
 def test_forecast_intervals_hold_a_wandering_trend():
     # 300 independent series: the standard error of a coverage is 1.3%.
     rng = np.random.default_rng(2)

@@ -52,8 +52,10 @@ impl Members {
     /// grown there like the highest power of its own polynomial.
     pub fn gains_after_gap(&self, rows: u64, gains: &mut [Polynomial]) {
         gains.fill([0.0; ORDERS]);
-        for row in 1..=rows {
-            let share = row as f64 / rows as f64;
+        // Far beyond every member's memory, a longer gap only stretches the same polynomial.
+        let walked = rows.min(1 << 16);
+        for row in 1..=walked {
+            let share = row as f64 / walked as f64;
             let shapes = [share, share, share * share, share * share * share];
             for (range, shape) in self.ends.windows(2).zip(shapes) {
                 let usual = &self.gains[range[0]..range[1]];
@@ -61,6 +63,12 @@ impl Members {
                     let expected = advanced(*gain);
                     *gain = plus_scaled(expected, shape - expected[0], *usual);
                 }
+            }
+        }
+        if walked < rows {
+            let stretch = walked as f64 / rows as f64;
+            for gain in gains {
+                gain.iter_mut().zip(0..).for_each(|(term, power)| *term *= stretch.powi(power));
             }
         }
     }
