@@ -4,11 +4,12 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use motes_core::gaussian::{self, Law, Method, PointRule, Refinements, Step, Terms};
 use motes_core::particle::{AdaptiveCount, Engine, Programs, Recovery, Settings};
 use motes_core::resample::Scheme;
 use motes_core::simd::Level;
 use motes_core::tape::Instruction::{Apply, Constant, Normal, Shared, Varying};
-use motes_core::tape::{Instruction, Op, Program, Tape};
+use motes_core::tape::{Frame, Instruction, Op, Program, Tape};
 
 struct Counting;
 
@@ -54,10 +55,33 @@ fn random_walk(auxiliary: bool) -> Programs {
     }
 }
 
+fn gaussian_steps_do_not_allocate() {
+    let linear = |n, rows: &[f64]| Law::new(n, Terms::new(rows, 1, None), Method::Exact, vec![]);
+    let sine = Frame::new(program(1, &[Varying(0), Apply(Op::Sin, [0, 0, 0])]).unwrap());
+    let rule = Method::Points(Box::new(PointRule::new(sine, vec![1.0], vec![1.0], 2.0, vec![])));
+    let curved = Law::new(1, Terms::new(&[0.0, 0.0, 1.0], 1, None), rule, vec![]);
+    let heavy =
+        Refinements { limits: vec![9.0], tails: Some(4.0), patience: 5, ..Refinements::default() };
+    let walk = linear(1, &[0.0, 1.0, 1.0]);
+    for observation in [&walk, &curved] {
+        for refinements in [Refinements::default(), heavy.clone()] {
+            let step = Step::new(linear(0, &[0.0, 1.0]), walk.clone(), observation.clone());
+            let mut engine = gaussian::Engine::new(step, 1, refinements);
+            engine.start(&[0.0]).unwrap();
+            let before = CALLS.load(Relaxed);
+            for value in [0.5, f64::NAN, 20.0, -0.3] {
+                engine.advance(&[value], true).unwrap();
+            }
+            assert_eq!(CALLS.load(Relaxed), before);
+        }
+    }
+}
+
 /// One test, because the counters are the whole process's.
 #[test]
 fn steps_do_not_allocate_and_a_particle_takes_at_most_48_bytes() {
     const COUNT: usize = 50_001;
+    gaussian_steps_do_not_allocate();
     for (index, (_, scheme)) in Scheme::NAMED.into_iter().enumerate() {
         for (threshold, angles, adapts) in
             [(1.0, vec![], false), (0.5, vec![0], false), (0.5, vec![], true)]
