@@ -2,6 +2,7 @@
 
 from . import localization, models
 from ._core import __version__
+from .continuous import BranchingFilter, BranchingResult, ContinuousModel, KalmanBucyFilter, sde
 from .distributions import (
     Binomial,
     Categorical,
@@ -66,10 +67,13 @@ __all__ = [
     "AuxiliaryParticleFilter",
     "BatchModel",
     "Binomial",
+    "BranchingFilter",
+    "BranchingResult",
     "Candidate",
     "Categorical",
     "Cluster",
     "Comparison",
+    "ContinuousModel",
     "CubatureKalmanFilter",
     "Custom",
     "Distribution",
@@ -81,6 +85,7 @@ __all__ = [
     "GainResult",
     "GaussHermiteKalmanFilter",
     "HInfinityFilter",
+    "KalmanBucyFilter",
     "KalmanFilter",
     "KalmanResult",
     "Laplace",
@@ -126,5 +131,6 @@ __all__ = [
     "regularize",
     "resample",
     "run_many",
+    "sde",
     "wrap_angle",
 ]

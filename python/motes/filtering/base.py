@@ -22,6 +22,7 @@ from .._memory import require_memory
 from .._records import Record, Recordable
 from ..errors import FilterError
 from ..model.layout import K, Layout
+from ..model.pace import ExplainedFailure
 from ..model.rows import (
     Clock,
     blank_rows,
@@ -36,6 +37,7 @@ from . import checkpoint
 from .forecast import Forecast
 from .progress import Progress
 from .result import Result
+from .substeps import on_all_parts, take_in_parts
 
 #: For each field of a result, an array with one entry for each row.
 Columns: TypeAlias = dict[str, NDArray[Any]]
@@ -78,6 +80,9 @@ class Filter(Recordable):
         self._clock = Clock()
         self._lock = threading.RLock()
         self._rows_taken = 0
+        self._pace = layout.pace
+        #: If it is a list, every sub-step is added to it.
+        self._parts: list[Floats] | None = None
 
     @exclusive
     def run(
@@ -162,7 +167,8 @@ class Filter(Recordable):
         self, y: ArrayLike, *, times: ArrayLike | None = None, inputs: ArrayLike | None = None
     ) -> Any:
         """As `run`, but the estimate at each row is given the whole series."""
-        return self._smooth(*series_rows(self._layout, Clock(), y, times, inputs))
+        rows, origin = series_rows(self._layout, Clock(), y, times, inputs)
+        return on_all_parts(self, rows, origin, False, self._smooth)
 
     @exclusive
     def forecast(
@@ -174,7 +180,8 @@ class Filter(Recordable):
         that has taken none is row 0.
         """
         steps = whole_number("steps", steps, 1)
-        return self._forecast(*blank_rows(self._layout, self._clock, steps, times, inputs))
+        rows, origin = blank_rows(self._layout, self._clock, steps, times, inputs)
+        return on_all_parts(self, rows, origin, True, self._forecast)
 
     @exclusive
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -271,12 +278,37 @@ class Filter(Recordable):
 
     def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
         try:
-            log_likelihood = self._advance(row, predict)
+            if predict and self._pace is not None:
+                log_likelihood = take_in_parts(self, self._pace, row, self._move, self._move)
+            else:
+                log_likelihood = self._advance(row, predict)
         except StepFailure as failure:
-            cause = self._explain(failure, row, "predict" if predict else "update")
+            cause = self._reason(failure, row, "predict" if predict else "update")
             raise FilterError(int(row[K]), cause) from None
         self._clock = Clock(row, origin)
         return log_likelihood
+
+    def _move(self, row: Floats) -> float:
+        return self._advance(row, True)
+
+    def _reason(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        if isinstance(failure, ExplainedFailure):
+            return str(failure.args[-1])
+        return self._explain(failure, row, stage)
+
+    def _run_paced(self, rows: Floats, update_first: bool, columns: Columns) -> None:
+        """As `_run_some`, but a row that is too long for one step is cut into several."""
+
+        def take(taken: Floats) -> None:
+            entries = {name: column[: len(taken)] for name, column in columns.items()}
+            self._run_some(taken, update_first, entries)
+
+        if self._pace is None:
+            self._run_some(rows, update_first, columns)
+        elif count := self._pace.whole_rows(rows) or int(update_first):
+            take(rows[:count])
+        else:
+            take_in_parts(self, self._pace, rows[0], self._move, lambda part: take(part[None]))
 
     def _new_columns(self, count: int) -> Columns:
         entries = self._columns()
@@ -311,7 +343,7 @@ class Filter(Recordable):
             with Progress(len(rows), type(self).__name__) as progress:
                 while done < len(rows):
                     part = slice(done, done + 1 if after_each else None)
-                    self._run_some(
+                    self._run_paced(
                         rows[part],
                         fresh and not done,
                         {name: c[part] for name, c in columns.items()},
@@ -322,9 +354,7 @@ class Filter(Recordable):
                     progress.show(done)
         except StepFailure as failure:
             done = self._count_rows() - before
-            cause = self._explain(
-                failure, rows[done], "update" if fresh and not done else "predict"
-            )
+            cause = self._reason(failure, rows[done], "update" if fresh and not done else "predict")
             raise FilterError(
                 int(rows[done, K]), cause, self._result(columns, rows[:done], origin)
             ) from None

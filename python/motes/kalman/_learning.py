@@ -83,15 +83,21 @@ class LearningFilter(Filter):
         self._engine.start(row)
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        entry = np.empty((1, self._engine.entry_len))
-        self._engine.run(row[None], not predict, 0.0, entry)
+        entry, before = np.empty((1, self._engine.entry_len)), self._engine.rows_run
+        try:
+            self._engine.run(row[None], not predict, 0.0, entry)
+        finally:
+            # This may be a sub-step within a run, which must not count as one of its rows.
+            self._rows_taken -= self._engine.rows_run - before
         return float(entry[0, 0])
 
     def _mean(self) -> Floats:
         return self._engine.describe()[: self._layout.n_states]
 
     def _cov(self) -> Floats:
-        return self._current("cov")
+        # Not `_current`: within a first run, that would start the filter again.
+        fields = self._fields(self._engine.describe()[None], self._description_shapes())
+        return np.asarray(fields["cov"][0])
 
     def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
         return {"entries": ((self._engine.entry_len,), float)}
@@ -100,7 +106,7 @@ class LearningFilter(Filter):
         self._engine.run(rows, update_first, SLICE_SECONDS, columns["entries"])
 
     def _count_rows(self) -> int:
-        return self._engine.rows_run
+        return self._rows_taken + self._engine.rows_run
 
     def _result(self, columns: Columns, rows: Floats, origin: int | None) -> Result:
         fields = self._fields(columns["entries"][: len(rows)], self._entry_shapes())

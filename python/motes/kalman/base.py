@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -67,7 +68,7 @@ class GaussianFilter(Filter):
         )
         #: What the smoother needs of each row, while `smooth` runs forward.
         self._trail: Floats | None = None
-        self._steps_natively = not self._layout.stacks
+        self._steps_natively = not self._layout.stacks and self._pace is None
 
     @property
     def model(self) -> Model:
@@ -196,6 +197,8 @@ class GaussianFilter(Filter):
 
     def _log_likelihoods(self, rows: Floats) -> Floats:
         """Of each row of one series, from the prior. Nothing else is kept, and nothing moves."""
+        if self._pace is not None and self._pace.cuts_any(rows):
+            return copy.copy(self)._run(rows, None, False).log_likelihoods
         values = np.empty(len(rows))
         self._run_aside(rows, True, values, None)
         return values
@@ -225,6 +228,17 @@ class GaussianFilter(Filter):
             cut = {name: column[span] for name, column in columns.items()}
             return rows[span], cut["log_likelihoods"], cut if details else None
 
+        if self._pace is not None and self._pace.cuts_any(rows):
+            # Sub-steps are taken outside the engine, so such series run one by one.
+            twin = copy.copy(self)
+            for index, span in enumerate(map(slice, bounds[:-1], bounds[1:])):
+                try:
+                    result = twin._run(rows[span], None, False)
+                except FilterError as error:
+                    result, errors[index] = error.result, error
+                for name, column in columns.items() if result is not None else ():
+                    column[span][: len(result)] = getattr(result, name)
+            return columns, errors
         first = 0
         while first < len(lengths):
             last = int(np.searchsorted(bounds, bounds[first] + most, "right")) - 1

@@ -38,6 +38,11 @@ def steady_state(model: Model, dt: Any) -> SteadyState:
     from scipy.linalg import solve_discrete_are
 
     dt = step_length(dt)
+    if (pace := model._layout.pace) is not None and pace.cuts_any(np.array([[0.0, 0.0, dt]])):
+        raise ValueError(
+            f"a row with dt={dt:g} is cut into sub-steps, so it has no one transition matrix; "
+            'give motes.sde method="exact" and a shorter dt, or run the filter until it settles'
+        )
     F, Q = _matrices(model._transition, model.n_states, dt)
     H, R = _matrices(model._observation, model.n_states, dt)
     # The solver's tolerances are absolute, so it is given units in which the noise is near 1.

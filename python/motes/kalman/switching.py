@@ -13,6 +13,7 @@ from .._arguments import Floats, one_of, real_array, whole_number
 from .._memory import require_memory
 from .._records import Record
 from ..model import Model
+from ..model.pace import Pace
 from ._learning import LearningFilter, PredictedResult, Shapes
 from .rules import Rule, Taylor, Unscented
 from .step import GaussianStep, require_model
@@ -114,7 +115,8 @@ class SwitchingKalmanFilter(LearningFilter):
             for layout in layouts
             for name, length in layout.stacks.items()
         }
-        super().__init__(replace(layouts[0], input_readers=readers, stacks=stacks))
+        pace = _common_pace(alike)
+        super().__init__(replace(layouts[0], input_readers=readers, stacks=stacks, pace=pace))
         self._steps = [GaussianStep(it, _RULES[rule], name=type(self).__name__) for it in alike]
         self._engine = _core.LearningEngine.switching(
             [step.native for step in self._steps],
@@ -158,6 +160,19 @@ def _checked_modes(models: Sequence[Model]) -> tuple[Model, ...]:
                     f"but all modes must agree{advice * (name == 'n_states')}"
                 )
     return tuple(models)
+
+
+def _common_pace(models: Sequence[Model]) -> Pace | None:
+    """The modes take their sub-steps together."""
+    if not (paces := [it._layout.pace for it in models if it._layout.pace is not None]):
+        return None
+    for mode, model in enumerate(models):
+        if ("dt", 0) not in model._transition.symbols and model._layout.pace is None:
+            raise ValueError(
+                f"another mode cuts rows into sub-steps, but mode {mode}'s transition does not "
+                "read step.dt and would be applied at each; write it with motes.sde too"
+            )
+    return Pace.strictest(paces)
 
 
 def _probabilities(name: str, given: ArrayLike, shape: tuple[int, ...]) -> Floats:

@@ -7,6 +7,7 @@ the row, and ("draw", i) for what `step.draw` returned.
 from __future__ import annotations
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -34,6 +35,7 @@ from ..trace import (
     symbols,
     traced_array,
 )
+from .pace import Pace
 from .step import Step
 
 
@@ -70,6 +72,7 @@ class Law(Recordable):
     Attributes:
         role: the function's name in messages, such as "transition".
         angles: the components that are angles.
+        pace: how long a step may be, if it is a transition that cannot take every `dt` in one.
     """
 
     def __init__(
@@ -78,8 +81,10 @@ class Law(Recordable):
         distribution: Distribution,
         draws: Sequence[Distribution] = (),
         angles: Sequence[int] = (),
+        pace: Pace | None = None,
     ) -> None:
         self.role = role
+        self.pace = pace
         self.distribution = distribution
         self.draws = list(draws)
         self.angles = tuple(angles)
@@ -97,6 +102,8 @@ class Law(Recordable):
         *extra: Any,
     ) -> Law:
         """Call `function(x, *extra, step)`, or `function(*extra, step)` if `n_states` is None."""
+        if isinstance(function, LawMaker) and role == "transition" and n_states is not None:
+            return function._law(n_states, n_inputs)
         if not callable(function):
             raise TypeError(f"{role} must be a function, not {function!r}")
         step = Step(n_inputs)
@@ -244,6 +251,7 @@ class Law(Recordable):
             "distribution": self.distribution,
             "draws": self.draws,
             "angles": self.angles,
+            "pace": self.pace,
         }
 
     @classmethod
@@ -253,6 +261,19 @@ class Law(Recordable):
         ):
             raise ValueError("a law must be made of distributions")
         return cls(**record)
+
+
+class LawMaker(ABC):
+    """A transition that builds its own law, where a plain function would be traced."""
+
+    @abstractmethod
+    def _law(self, n_states: int, n_inputs: int | None) -> Law: ...
+
+    def __call__(self, x: Any, step: Step) -> Any:
+        raise TypeError(
+            "a differential equation cannot be called inside another function, where nothing "
+            "would take its sub-steps; pass it to motes.Model as the transition itself"
+        )
 
 
 def as_distribution(role: str, returned: Any) -> Distribution:

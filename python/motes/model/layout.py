@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._arguments import whole_number
 from ..trace import Key
+
+if TYPE_CHECKING:
+    from .pace import Pace
 
 #: A row is one array of floats: k, t and dt, then the inputs, then the observation.
 K, T, DT, HEAD = 0, 1, 2, 3
@@ -26,6 +29,8 @@ class Layout:
     input_readers: frozenset[str] = frozenset({"transition", "observation"})
     #: The number of rows in each matrix that is stacked over time.
     stacks: Mapping[str, int] = field(default_factory=dict)
+    #: How to cut a row into sub-steps, if the transition cannot take every `dt` in one.
+    pace: Pace | None = None
 
     @cached_property
     def inputs(self) -> slice:

@@ -20,11 +20,14 @@ from ..errors import FilterError, warn
 from ..trace import Expr, compile_program, refuse_randomness
 from .law import Law, as_distribution, keys, variables
 from .layout import Described, Layout, component_indices, state_names
+from .pace import ExplainedFailure
 from .rows import Clock, blank_rows
 from .step import Step
 
 #: Rows simulated between two chances to notice Ctrl-C.
 _STRETCH = 20_000
+#: An odd step that spreads consecutive numbers over 64 bits.
+_GOLDEN = 0x9E3779B97F4A7C15
 
 
 class Model(Described, Recordable):
@@ -108,6 +111,7 @@ class Model(Described, Recordable):
             ),
             input_readers=frozenset(law.role for law in laws if law.inputs_read),
             stacks=stacks,
+            pace=transition.pace,
         )
         self._initial = initial.with_angles(self.angles)
         self._transition = transition.with_angles(self.angles)
@@ -142,6 +146,9 @@ class Model(Described, Recordable):
         states, observations = np.empty((steps, self.n_states)), np.empty((steps, self.n_observed))
         programs = [self._draw_initial, self._draw_transition, self._draw_observation]
         bits = seed_bits(seed)
+        if self._layout.pace is not None:
+            self._simulate_in_parts(programs, bits, rows, states, observations)
+            return states, observations
         for start in range(0, steps, _STRETCH):
             part, before = (
                 slice(start, start + _STRETCH),
@@ -150,6 +157,33 @@ class Model(Described, Recordable):
             _core.simulate(programs, bits, before, rows[part], states[part], observations[part])
         self._check_path(rows, states, observations)
         return states, observations
+
+    def _simulate_in_parts(
+        self, programs: list[_core.Program], bits: int, rows: Floats, states: Floats, seen: Floats
+    ) -> None:
+        layout, certain = self._layout, np.zeros(self.n_states)
+        assert layout.pace is not None
+        _core.simulate(programs, bits, None, rows[:1], states[:1], seen[:1])
+        state = low = high = states[0].copy() if len(rows) else certain
+
+        def look() -> tuple[Floats, Floats]:
+            return state, certain
+
+        for k in range(1, len(rows) if np.isfinite(state).all() else 0):
+            here, parts = slice(k, k + 1), layout.pace.cut(layout, rows[k], look, (high - low) / 4)
+            try:
+                for index, (part, _) in enumerate(parts):
+                    # A row's streams are keyed by its number, which its sub-steps share.
+                    key = (bits + index * _GOLDEN) % 2**64
+                    _core.simulate(programs, key, state, part[None], states[here], seen[here])
+                    if not np.isfinite(states[k]).all():
+                        cause = self._diagnose(self._transition, state[None], part, "sample")
+                        raise ExplainedFailure("state", cause or "the transition overflowed")
+                    state = states[k].copy()
+            except ExplainedFailure as failure:
+                raise FilterError(k, failure.args[-1], (states[:k], seen[:k])) from None
+            low, high = np.minimum(low, state), np.maximum(high, state)
+        self._check_path(rows, states, seen)
 
     def _check_path(self, rows: Floats, states: Floats, observations: Floats) -> None:
         moved, seen = np.asarray(np.isfinite(states).all(axis=1)), np.isfinite(observations)

@@ -1,5 +1,6 @@
 //! `motes._core`: conversions, errors and the GIL. The numerics are in `motes-core`.
 
+mod branching;
 mod convert;
 mod gaussian;
 mod learning;
@@ -23,6 +24,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<program::Program>()?;
     posterior::register(module)?;
     gaussian::register(module)?;
+
+    module.add_class::<branching::BranchingEngine>()?;
     module.add_class::<particle::ParticleEngine>()?;
     module.add("StepFailure", module.py().get_type::<particle::StepFailure>())?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;

@@ -60,6 +60,13 @@ impl<'a> Columns<'a> {
         unsafe { std::slice::from_raw_parts(self.first.add(index * self.stride), self.len) }
     }
 
+    /// The first `count` columns.
+    #[inline]
+    pub fn leading(&self, count: usize) -> Self {
+        assert!(count <= self.count);
+        Self { count, ..*self }
+    }
+
     /// Rows `index * BLOCK` onward, `BLOCK` of them or as many as are left.
     #[inline]
     pub fn block(&self, index: usize) -> Self {
@@ -89,6 +96,12 @@ impl<'a> ColumnsMut<'a> {
     #[inline]
     pub fn view(&self) -> Columns<'_> {
         self.view
+    }
+
+    /// The first `count` columns.
+    #[inline]
+    pub fn leading(&mut self, count: usize) -> ColumnsMut<'_> {
+        ColumnsMut { view: self.view.leading(count), borrow: PhantomData }
     }
 
     #[inline]

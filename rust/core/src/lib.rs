@@ -1,5 +1,6 @@
 //! The numerical core of motes. Nothing in this crate knows about Python.
 
+pub mod branching;
 pub mod columns;
 pub mod gaussian;
 pub mod learning;

@@ -12,14 +12,14 @@ mod cloud;
 mod count;
 mod engine;
 mod look_ahead;
-mod moments;
+pub(crate) mod moments;
 mod recovery;
 mod regularize;
 mod series;
 mod setup;
 mod snapshot;
-mod states;
-mod sweep;
+pub(crate) mod states;
+pub(crate) mod sweep;
 mod workshop;
 
 pub use cloud::Cloud;

@@ -22,18 +22,18 @@ pub struct Moments {
 }
 
 impl Moments {
-    pub(super) fn zeros(n: usize) -> Result<Self, OutOfMemory> {
+    pub(crate) fn zeros(n: usize) -> Result<Self, OutOfMemory> {
         Ok(Self { mean: vec![0.0; n], covariance: memory::filled(0.0, n.saturating_mul(n))? })
     }
 
-    pub(super) fn is_finite(&self) -> bool {
+    pub(crate) fn is_finite(&self) -> bool {
         self.mean.iter().chain(&self.covariance).all(|value| value.is_finite())
     }
 }
 
 /// For each block, its mean and then the lower triangle of its scatter matrix, row by row.
 #[derive(Debug)]
-pub(super) struct BlockMoments {
+pub(crate) struct BlockMoments {
     n: usize,
     values: Vec<f64>,
 }
@@ -143,7 +143,7 @@ pub(super) fn unroll<'a>(
 }
 
 /// Fills a block's slot. `total` is the sum of its stored `weights`.
-pub(super) fn sum_block(
+pub(crate) fn sum_block(
     level: Level,
     states: Columns,
     weights: &[f64],

@@ -55,7 +55,7 @@ impl States {
 
 /// Overwrites the lanes from `len` on, so that they cannot drift off to infinity unseen.
 #[inline]
-pub(super) fn pad(block: &mut ColumnsMut, len: usize) {
+pub(crate) fn pad(block: &mut ColumnsMut, len: usize) {
     if len < block.view().rows() {
         for index in 0..block.view().count() {
             let column = block.column_mut(index);
@@ -65,7 +65,7 @@ pub(super) fn pad(block: &mut ColumnsMut, len: usize) {
     }
 }
 
-pub(super) fn gather(from: Columns, ancestors: &[u32], to: &mut ColumnsMut) {
+pub(crate) fn gather(from: Columns, ancestors: &[u32], to: &mut ColumnsMut) {
     dispatch!(Level::active(), _ => {
         // One check for the whole block; a check for each load would cost as much as the load.
         let highest = ancestors.iter().fold(0, |highest, &ancestor| ancestor.max(highest));
@@ -117,7 +117,7 @@ unsafe fn gather_columns<const N: usize>(
 
 /// Copies the first `len` rows.
 #[inline]
-pub(super) fn copy(from: Columns, len: usize, to: &mut ColumnsMut) {
+pub(crate) fn copy(from: Columns, len: usize, to: &mut ColumnsMut) {
     for index in 0..from.count() {
         to.column_mut(index)[..len].copy_from_slice(&from.column(index)[..len]);
     }

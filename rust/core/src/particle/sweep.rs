@@ -13,7 +13,7 @@ use crate::weights::{Tally, Weights};
 
 /// What random numbers are wanted for. Each purpose has its own streams in each turn.
 #[derive(Clone, Copy)]
-pub(super) enum Purpose {
+pub(crate) enum Purpose {
     Resampling,
     LookAhead,
     Jitter,
@@ -24,7 +24,7 @@ pub(super) enum Purpose {
 
 /// Names the random streams of one move or one update.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Turn {
+pub(crate) struct Turn {
     pub seed: u64,
     pub number: u64,
 }
@@ -46,7 +46,7 @@ impl Turn {
 
 /// One thread's working space.
 #[derive(Debug)]
-pub(super) struct Worker {
+pub(crate) struct Worker {
     pub registers: Registers,
     /// Two blocks of states.
     pub staging: [Buffer; 2],

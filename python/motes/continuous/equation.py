@@ -1,0 +1,209 @@
+"""dX = f dt + sigma dW as expressions, and the test of whether a step is short enough for it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..distributions import Distribution
+from ..distributions.algebra import (
+    ONE,
+    ZERO,
+    Exprs,
+    all_of,
+    diagonal,
+    inner,
+    product,
+    select,
+    total,
+    vector,
+)
+from ..errors import TraceError
+from ..model.law import keys, variables
+from ..model.step import Step
+from ..trace import (
+    Expr,
+    Key,
+    apply,
+    call_traced,
+    const,
+    expressions,
+    is_affine,
+    jacobian,
+    substitute,
+    symbol,
+    symbols,
+    traced_array,
+)
+
+TIME, SPAN = ("t", 0), ("dt", 0)
+#: The most that a step times a rate of feedback may be, over the change allowed in a step.
+_FEEDBACK = 4
+
+
+def trace_coefficient(role: str, function: Any, n_states: int, step: Step) -> Exprs:
+    """What `function(x, step)` returns; a constant may stand in for the function."""
+    given = function
+    if callable(function):
+        state = traced_array(vector(variables("x", n_states)))
+        given = call_traced(function, state, step, role=role)
+    needed = f"{role} must give a number or an array of numbers, not {given!r}"
+    if given is None or isinstance(given, Distribution):
+        raise TypeError(needed)
+    try:
+        values = expressions(given).copy()
+    except TraceError:
+        raise
+    except (TypeError, ValueError):
+        raise TypeError(needed) from None
+    if step._draws:
+        raise ValueError(f"{role} must not call step.draw: the noise comes from the diffusion")
+    if SPAN in symbols(values):
+        raise ValueError(f"{role} must not read step.dt: it is a rate, per unit of time")
+    for entry in values.flat:
+        if entry.constant is not None and not np.isfinite(entry.constant):
+            raise ValueError(f"{role} must be finite, not {entry.constant}")
+    return values
+
+
+def as_vector(role: str, values: Exprs, size: int | None) -> list[Expr]:
+    if values.ndim > 1 or values.size == 0 or size not in (None, values.size):
+        needed = "a 1-D array" if size is None else f"({size},), one value for each state,"
+        raise ValueError(f"{role} gave an array of shape {values.shape}; {needed} is needed")
+    return list(values.flat)
+
+
+def at(values: Sequence[Expr], state: Sequence[Expr], time: Expr) -> list[Expr]:
+    """The expressions at another state and time."""
+    return substitute(values, {TIME: time} | dict(zip(keys("x", len(state)), state, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The drift (n,) and the diffusion (n, s), in the state, the time and the row's inputs."""
+
+    drift: list[Expr]
+    diffusion: Exprs
+
+    @classmethod
+    def trace(cls, drift: Any, diffusion: Any, n: int, step: Step) -> Equation:
+        rates = as_vector("drift", trace_coefficient("drift", drift, n, step), n)
+        spread = trace_coefficient("diffusion", diffusion, n, step)
+        if spread.shape in ((), (n,)):
+            spread = diagonal(list(np.broadcast_to(spread, (n,))))
+        if spread.ndim != 2 or len(spread) != n:
+            raise ValueError(
+                f"diffusion gave an array of shape {spread.shape}; a number, ({n},) for "
+                f"independent noises, or ({n}, s) for s Wiener processes is needed"
+            )
+        return cls(rates, without_zero_columns(spread))
+
+    @property
+    def size(self) -> int:
+        return len(self.drift)
+
+    @cached_property
+    def symbols(self) -> set[Key]:
+        return symbols([*self.drift, *self.diffusion.flat])
+
+    @cached_property
+    def is_additive(self) -> bool:
+        """Whether the diffusion is free of the state."""
+        return symbols(list(self.diffusion.flat)).isdisjoint(keys("x", self.size))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        return self.is_additive and is_affine(self.drift, keys("x", self.size))
+
+    def with_integrals(self, rates: Sequence[Expr], root: Exprs) -> Equation:
+        """With more states, which sum up `rates` and Wiener processes of their own times `root`."""
+        (n, s), (m, r) = self.diffusion.shape, root.shape
+        diffusion = expressions(np.zeros((n + m, s + r))).copy()
+        diffusion[:n, :s], diffusion[n:, s:] = self.diffusion, root
+        return Equation([*self.drift, *rates], diffusion)
+
+    def along_noises(self, values: Sequence[Expr]) -> Exprs:
+        """(len(values), s): each value's derivative along each column of the diffusion."""
+        slopes = jacobian(values, keys("x", self.size))
+        entries = [inner(row, column) for row in slopes for column in self.diffusion.T]
+        return vector(entries).reshape(len(values), self.diffusion.shape[1])
+
+    def generator(self, values: Sequence[Expr]) -> list[Expr]:
+        """How fast each value is expected to change at a fixed time, by Ito's formula."""
+        state = keys("x", self.size)
+        rates = []
+        for slopes in jacobian(values, state):
+            curvature = jacobian(list(slopes), state)
+            bends = (inner(c, [inner(row, c) for row in curvature]) for c in self.diffusion.T)
+            rates.append(total([inner(slopes, self.drift), total(bends) * 0.5]))
+        return rates
+
+    def accuracy(
+        self, change: float, floor: float, n_states: int | None = None, *, curved: bool = False
+    ) -> Expr:
+        """Whether the coefficients change little over a step, in the symbols that `Pace` names.
+
+        What an Euler step would miss, in the mean and in the variance of each state, must be
+        below `change` times the step's own movement plus `floor` times the state's spread. Both
+        sides have the state's units. Differences are taken, so a jump is noticed too.
+        Components from `n_states` on are integrals, on which nothing depends. With `curved`, what a
+        second-order step would miss must be `change` times smaller again: it can be large where
+        the drift passes through a peak.
+        """
+        n, span, time = n_states or self.size, symbol(*SPAN), symbol(*TIME)
+        here = [symbol("mean", i) + symbol("offset", i) * symbol("std", i) for i in range(n)]
+        coefficients = [*self.drift, *(inner(row, row) for row in self.diffusion)]
+        coefficients.append(self._feedback(n))
+        now = at(coefficients, here, time)
+        kicks = at([inner(r, variables("wiener", len(r))) for r in self.diffusion[:n]], here, time)
+
+        def ends(length: Expr) -> Iterator[list[Expr]]:
+            for noise in (apply("sqrt", length), -apply("sqrt", length)):
+                state = [here[i] + now[i] * length + kicks[i] * noise for i in range(n)]
+                yield at(coefficients, state, time + length)
+
+        (up, down), (half_up, half_down) = ends(span), ends(span * 0.5)
+        shifts = [(a + b) * 0.5 - c for a, b, c in zip(up, down, now, strict=True)]
+        # However wide the spread, a step must be short beside the dynamics' own time scale.
+        limit = const((_FEEDBACK * change) ** 2)
+        tests = [_within(product(values[-1], span * span), limit) for values in (now, up, down)]
+        for i in range(self.size):
+            movement = abs(now[i]) * span + apply("sqrt", now[self.size + i] * span)
+            small = floor * symbol("spread", i) if i < n else 0.0
+            missed = (abs(shifts[i]) + abs(up[i] - down[i]) * 0.5) * (span * 0.5)
+            tests.append(_within(missed, change * movement + small))
+            if curved:
+                bend = shifts[i] - (half_up[i] + half_down[i] - 2.0 * now[i])
+                tests.append(
+                    _within(abs(bend) * (span * (2 / 3)), change * (change * movement + small))
+                )
+            missed = abs(shifts[self.size + i]) * (span * 0.5)
+            tests.append(_within(missed, change * movement**2 + small**2 / change))
+        return all_of(tests)
+
+    def _feedback(self, n: int) -> Expr:
+        """The squared fastest rate at which a state acts on itself, directly or through another."""
+        slopes, fastest = jacobian(self.drift[:n], keys("x", n)), ZERO
+        for row, column in zip(slopes, slopes.T, strict=True):
+            fastest = apply("max", fastest, inner(map(abs, row), map(abs, column)))
+        return fastest
+
+
+def _within(error: Expr, allowed: Expr) -> Expr:
+    """NaN fails at the mean alone: another probe may lie where no state ever is."""
+    if error.constant == 0:
+        return ONE
+    return select(symbol("central"), error <= allowed, apply("eq", error > allowed, 0.0))
+
+
+def without_zero_columns(factor: Exprs) -> Exprs:
+    kept = [any(entry.constant != 0 for entry in column) for column in factor.T]
+    return factor[:, np.array(kept, bool)]
+
+
+def replaced(values: Exprs, replacements: Mapping[Key, Any]) -> Exprs:
+    return vector(substitute(list(values.flat), replacements)).reshape(values.shape)

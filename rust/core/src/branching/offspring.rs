@@ -1,0 +1,232 @@
+//! Branching: from each path's number of offspring to the list of ancestors.
+
+use super::Failure;
+use crate::columns::{BLOCK, ColumnsMut};
+use crate::memory::{self, OutOfMemory};
+use crate::parallel::{self, Chunks, Ranges};
+use crate::particle::sweep::{Purpose, Turn, Worker};
+use crate::particle::{States, states};
+use crate::random::Stream;
+use crate::simd::{Level, padded};
+use crate::tape::Frame;
+
+/// The paths at the moment when they branch.
+pub(super) struct Nursery {
+    /// The outputs of the branching program; the last is the number of offspring.
+    pub parents: States,
+    capacity: usize,
+    /// One number for each block.
+    totals: Vec<f64>,
+    bounds: Vec<usize>,
+}
+
+/// The few paths that meet a candidate event in a slice. No other needs the branching program.
+#[derive(Clone, Copy)]
+pub(super) struct Candidates {
+    /// How many a path expects.
+    pub rate: f64,
+    /// The slice's duration, all of which is left to a path that meets none.
+    pub span: f64,
+}
+
+impl Candidates {
+    /// Up to a block of them from `next` on, which is moved past them, and below `count`.
+    fn choose<'a>(
+        self,
+        level: Level,
+        stream: &mut Stream,
+        next: &mut usize,
+        count: usize,
+        batch: &'a mut [u32; BLOCK],
+    ) -> &'a [u32] {
+        let mut waits = [0.0; BLOCK];
+        stream.fill_exponential(level, &mut waits);
+        let (spacing, mut len) = (1.0 / self.rate, 0);
+        for wait in waits {
+            // The number of paths that meet none before the next that does is geometric.
+            *next = next.saturating_add((wait * spacing) as usize);
+            if *next >= count {
+                break;
+            }
+            (batch[len], len, *next) = (*next as u32, len + 1, *next + 1);
+        }
+        &batch[..len]
+    }
+}
+
+fn sum_of(offspring: &[f64]) -> Result<f64, Failure> {
+    let total: f64 = offspring.iter().sum();
+    (!total.is_nan()).then_some(total).ok_or(Failure::Invalid)
+}
+
+impl Nursery {
+    pub fn new(n_states: usize, capacity: usize) -> Result<Self, OutOfMemory> {
+        let blocks = capacity.div_ceil(BLOCK);
+        Ok(Self {
+            parents: States::with_capacity(n_states + 2, capacity)?,
+            capacity,
+            totals: memory::filled(0.0, blocks)?,
+            bounds: memory::filled(0, blocks + 1)?,
+        })
+    }
+
+    pub fn reserve(&mut self, count: usize, limit: usize) -> Result<(), OutOfMemory> {
+        if count > self.capacity {
+            let capacity = (count + count / 2).min(limit).max(count);
+            *self = Self::new(self.parents.n_states() - 2, capacity)?;
+        }
+        Ok(())
+    }
+
+    /// The largest value that `frame`, which is never negative, has on any path.
+    pub fn largest(
+        &mut self,
+        level: Level,
+        workers: &mut [Worker],
+        frame: &Frame,
+        turn: Turn,
+        paths: &States,
+    ) -> Result<f64, Failure> {
+        let peaks = &mut self.totals[..paths.count().div_ceil(BLOCK)];
+        parallel::for_each(workers, Chunks::new(peaks, 1), |worker, block, peak| {
+            let (inputs, stream) =
+                (paths.columns().block(block), &mut turn.stream(Purpose::LookAhead, block));
+            let (lanes, scores) = (inputs.rows(), &mut worker.scores);
+            frame.run(
+                level,
+                &mut worker.registers,
+                stream,
+                inputs,
+                &mut ColumnsMut::none(lanes),
+                scores,
+            );
+            // The bits of such numbers are in their order, with infinity and then NaN on top.
+            let bits = scores[..lanes].iter().map(|score| score.to_bits()).max();
+            peak[0] = f64::from_bits(bits.unwrap_or(0));
+        });
+        let sound = peaks.iter().all(|peak| peak.is_finite());
+        sound.then(|| peaks.iter().copied().fold(0.0, f64::max)).ok_or(Failure::Invalid)
+    }
+
+    /// Runs the branching program, and returns the number of offspring of all the paths.
+    pub fn conceive(
+        &mut self,
+        level: Level,
+        workers: &mut [Worker],
+        frame: &Frame,
+        turn: Turn,
+        paths: &States,
+    ) -> Result<f64, Failure> {
+        let (count, last) = (paths.count(), self.parents.n_states() - 1);
+        let totals = &mut self.totals[..count.div_ceil(BLOCK)];
+        let outputs = (self.parents.overwrite(count)?, Chunks::new(totals, 1));
+        parallel::for_each(workers, outputs, |worker, block, (mut out, total)| {
+            let inputs = paths.columns().block(block);
+            let stream = &mut turn.stream(Purpose::Resampling, block);
+            frame.run(level, &mut worker.registers, stream, inputs, &mut out, &mut []);
+            let offspring = out.column_mut(last);
+            offspring[BLOCK.min(count - block * BLOCK)..].fill(0.0);
+            let mut sums = [0.0; 8];
+            for chunk in offspring.as_chunks::<8>().0 {
+                sums.iter_mut().zip(chunk).for_each(|(sum, copies)| *sum += copies);
+            }
+            total[0] = sums.iter().sum();
+        });
+        sum_of(totals)
+    }
+
+    /// As `conceive`, but every path that is not among the `candidates` just lives on.
+    pub fn conceive_by_events(
+        &mut self,
+        level: Level,
+        workers: &mut [Worker],
+        frame: &Frame,
+        turn: Turn,
+        paths: &States,
+        candidates: Candidates,
+    ) -> Result<f64, Failure> {
+        let (count, n) = (paths.count(), self.parents.n_states() - 2);
+        let (inputs, totals) =
+            (paths.columns().leading(n), &mut self.totals[..count.div_ceil(BLOCK)]);
+        let outputs = (self.parents.overwrite(count)?, Chunks::new(totals, 1));
+        parallel::for_each(workers, outputs, |_, block, (mut out, total)| {
+            let len = BLOCK.min(count - block * BLOCK);
+            states::copy(inputs.block(block), len, &mut out.leading(n));
+            out.column_mut(n).fill(candidates.span);
+            out.column_mut(n + 1).fill(1.0);
+            total[0] = len as f64;
+        });
+        // The buffer is not lent, so this leaves what it holds.
+        let mut out = self.parents.overwrite(count)?;
+        let (stream, worker) = (&mut turn.stream(Purpose::Resampling, 0), &mut workers[0]);
+        let (mut batch, mut next) = ([0; BLOCK], 0);
+        while next < count {
+            let chosen = candidates.choose(level, stream, &mut next, count, &mut batch);
+            if chosen.is_empty() {
+                break;
+            }
+            let [before, after] = &mut worker.staging;
+            let mut before = ColumnsMut::new(before, BLOCK, n, padded(chosen.len()));
+            let mut after = ColumnsMut::new(after, BLOCK, n + 2, padded(chosen.len()));
+            states::gather(inputs, chosen, &mut before);
+            frame.run(level, &mut worker.registers, stream, before.view(), &mut after, &mut []);
+            for index in 0..n + 2 {
+                let (column, values) = (out.column_mut(index), after.view().column(index));
+                chosen.iter().zip(values).for_each(|(&path, &value)| column[path as usize] = value);
+            }
+            for (&path, copies) in chosen.iter().zip(after.view().column(n + 1)) {
+                totals[path as usize / BLOCK] += copies - 1.0;
+            }
+        }
+        sum_of(totals)
+    }
+
+    /// After `conceive`: lists each path once for each of its offspring. Returns how many have none.
+    pub fn deliver(&mut self, workers: &mut [Worker], ancestors: &mut [u32]) -> usize {
+        let (count, columns) = (self.parents.count(), self.parents.columns());
+        let (offspring, blocks) =
+            (&columns.column(columns.count() - 1)[..count], count.div_ceil(BLOCK));
+        for block in 0..blocks {
+            self.bounds[block + 1] = self.bounds[block] + self.totals[block] as usize;
+        }
+        let outputs =
+            (Ranges::new(ancestors, &self.bounds[..=blocks]), Chunks::new(&mut self.totals, 1));
+        parallel::for_each(workers, outputs, |_, block, (out, deaths)| {
+            let (first, mut place, mut dead) = (block * BLOCK, 0, 0);
+            let (groups, rest) = offspring[first..count.min(first + BLOCK)].as_chunks::<8>();
+            let mut index = first as u32;
+            let mut list = |group: &[f64], index: u32, out: &mut [u32], place: &mut usize| {
+                for (index, &copies) in (index..).zip(group) {
+                    let copies = copies as u32 as usize;
+                    // Two are written without a branch. What is not needed is overwritten.
+                    match out.get_mut(*place..*place + 2) {
+                        Some(pair) if copies <= 2 => pair.fill(index),
+                        _ => out[*place..*place + copies].fill(index),
+                    }
+                    *place += copies;
+                    dead += u32::from(copies == 0);
+                }
+            };
+            for group in groups {
+                // In a short step nearly every path has one.
+                if group.iter().fold(true, |all, &copies| all & (copies == 1.0)) {
+                    out[place..place + 8].copy_from_slice(&std::array::from_fn::<_, 8, _>(
+                        |lane| index + lane as u32,
+                    ));
+                    place += 8;
+                } else {
+                    list(group, index, out, &mut place);
+                }
+                index += 8;
+            }
+            list(rest, index, out, &mut place);
+            deaths[0] = dead.into();
+        });
+        self.totals[..blocks].iter().sum::<f64>() as usize
+    }
+}
+
+/// How many of `count` paths are not among their sorted `ancestors`.
+pub(super) fn childless(count: usize, ancestors: &[u32]) -> usize {
+    count - 1 - ancestors.windows(2).filter(|pair| pair[0] != pair[1]).count()
+}

@@ -1,0 +1,274 @@
+"""`sde` as the transition of an ordinary model, under every filter, at very uneven times."""
+
+import pickle
+import signal
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg, stats
+
+import motes
+from conformance.subjects import SUBJECTS, assert_identical, each_subject
+from oracles import joint_gaussian
+
+TIMES = np.array([3.0, 3.001, 3.001, 3.4, 6.0, 6.05, 9.5])
+Y = np.array([0.9, 1.3, 0.7, np.nan, -0.8, -0.2, 1.5])
+
+
+def seen(x, step):
+    return motes.Normal(x[0], 0.8)
+
+
+def decay(x, step):
+    return -0.7 * x
+
+
+def bent(x):
+    return -0.7 * x + 0.4 * np.sin(x)
+
+
+@cache
+def linear(method):
+    return motes.Model(motes.Normal(1, 0.6), motes.sde(decay, 0.8, method=method), seen)
+
+
+@cache
+def nonlinear():
+    return motes.Model(motes.Normal(1, 0.6), motes.sde(lambda x, step: bent(x), 0.8), seen)
+
+
+def exact(y, smooth=False):
+    F = np.exp(-0.7 * np.diff(TIMES, prepend=0))[:, None, None]
+    return joint_gaussian(y, F, 1, 0.64 / 1.4 * (1 - F**2), 0.64, 1, 0.36, smooth=smooth)
+
+
+def check(subject, result, mean, cov, error):
+    allowed = subject.tolerance + error
+    np.testing.assert_allclose(result.mean, mean, atol=allowed * 0.5)
+    np.testing.assert_allclose(result.cov, cov, rtol=2 * allowed)
+
+
+@each_subject
+@pytest.mark.parametrize(("method", "error"), [("auto", 0), ("taylor", 0.01)])
+def test_a_linear_equation(subject, method, error):
+    result = subject(linear(method)).run(Y, times=TIMES)
+    mean, cov, scores = exact(Y)
+    check(subject, result, mean, cov, error)
+    np.testing.assert_allclose(result.log_likelihoods, scores, atol=subject.tolerance + error)
+    np.testing.assert_array_equal(result.times, TIMES)
+
+
+@each_subject
+def test_smoothing_gives_the_users_rows(subject):
+    subject.needs("smoothing")
+    result = subject(linear("taylor")).smooth(Y[:5], times=TIMES[:5])
+    mean, cov, _ = exact([*Y[:5], np.nan, np.nan], smooth=True)
+    check(subject, result, mean[:5], cov[:5], 0.01)
+    assert len(result.to_frame()) == 5
+
+
+@each_subject
+def test_a_forecast_gives_the_users_rows(subject):
+    subject.needs("forecasts")
+    running = subject(linear("taylor"))
+    before = running.run(Y[:3], times=TIMES[:3]).mean[-1]
+    forecast, (mean, cov, _) = running.forecast(2, times=TIMES[3:5]), exact([*Y[:3], *[np.nan] * 4])
+    check(subject, forecast, mean[3:5], cov[3:5], 0.01)
+    np.testing.assert_allclose(forecast.observation_cov, forecast.cov + 0.64, rtol=0.03)
+    np.testing.assert_array_equal(running.mean, before)
+
+
+@cache
+def fokker_planck():
+    x = np.linspace(-6, 6, 301)
+    up, down = (0.32 / 0.04**2 + sign * bent(x) / 0.08 for sign in (1, -1))
+    rates = np.diag(up[:-1], -1) + np.diag(down[1:], 1) - np.diag(up + down)
+    mass, moments = stats.norm.pdf(x, 1, 0.6), []
+    for y, dt in zip(Y, np.diff(TIMES, prepend=TIMES[0]), strict=True):
+        mass = linalg.expm(rates * dt) @ mass * (1 if np.isnan(y) else stats.norm.pdf(y, x, 0.8))
+        mass /= mass.sum()
+        moments.append((mass @ x, mass @ x**2 - (mass @ x) ** 2))
+    return np.array(moments).T
+
+
+@each_subject
+def test_a_nonlinear_equation(subject):
+    subject.needs("nonlinear")
+    running, (mean, variance) = subject(nonlinear()), fokker_planck()
+    # A filter that keeps one Gaussian has an error of its own; one step a row would be off by 100%.
+    error = 0.01 if isinstance(running, motes.ParticleFilter | motes.PointMassFilter) else 0.11
+    check(subject, running.run(Y, times=TIMES), mean[:, None], variance[:, None, None], error)
+
+
+@each_subject
+def test_stepping_and_checkpoints_equal_running(subject, tmp_path):
+    result, stepped = (
+        subject(linear("taylor")).run(Y[:5], times=TIMES[:5]),
+        subject(linear("taylor")),
+    )
+    for k in range(5):
+        if k == 4:
+            stepped.save(tmp_path / "saved")
+            stepped = motes.load(tmp_path / "saved")
+        assert stepped.step(Y[k], t=float(TIMES[k])) == result.log_likelihoods[k]
+        np.testing.assert_array_equal(stepped.cov, result.cov[k])
+
+
+def test_the_suite_has_filters_of_each_family():
+    kinds = {type(subject(linear("auto"))) for subject in SUBJECTS}
+    assert {motes.ParticleFilter, motes.KalmanFilter, motes.UnscentedKalmanFilter} <= kinds
+
+
+def lorenz(x, t):
+    return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
+
+
+#: Most of these have no decay at the start from which a step could be chosen.
+ORDINARY = {
+    "turning": (lambda x, t: np.array([np.cos(x[2]), np.sin(x[2]), 0.5]), [0, 0, 0], 9.0),
+    "forced from rest": (lambda x, t: np.array([np.sin(2 * np.pi * t)]), [0], 4.5),
+    "switched on": (lambda x, t: np.array([np.where(t > 1.7, 1.0, 0.0)]), [0], 3.0),
+    "logistic": (lambda x, t: 50 * x * (1 - x), [1e-3], 0.16),
+    "Lorenz": (lorenz, [1, 1, 20], 0.5),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_automatic_sub_steps_follow_the_solution_to_the_tolerance(name):
+    drift, start, end = ORDINARY[name]
+    path = integrate.solve_ivp(
+        lambda t, x: drift(x, t), (0, end), start, rtol=1e-10, atol=1e-13, max_step=0.01
+    ).y
+    # Euler's error is the tolerance for each e-fold of growth, and two of these grow by several.
+    for method, tolerance, allowed in [
+        ("taylor", 1e-2, 1e-2),
+        ("taylor", 1e-4, 1e-4),
+        ("euler", 1e-2, 3e-2),
+    ]:
+        transition = motes.sde(
+            lambda x, step: drift(x, step.t), 0, method=method, tolerance=tolerance
+        )
+        model = motes.Model(start, transition, seen)
+        states, _ = model.simulate(2, times=[0, end])
+        filtered = motes.ExtendedKalmanFilter(model).run([np.nan] * 2, times=[0, end]).mean
+        travelled = np.abs(np.diff(path)).sum(axis=1)
+        for found in (states, filtered):
+            np.testing.assert_array_less(np.abs(found[1] - path[:, -1]), allowed * travelled)
+
+
+@pytest.mark.parametrize("method", ["auto", "taylor"])
+def test_noise_that_grows_with_the_state(method):
+    growth = motes.sde(lambda x, step: 0.1 * x, lambda x, step: 0.3 * x, method=method)
+    model = motes.Model([2.0], growth, seen)
+    for subject in (
+        motes.ParticleFilter(model, 100_000, seed=1),
+        motes.UnscentedKalmanFilter(model),
+    ):
+        subject.predict(dt=4.0)
+        np.testing.assert_allclose(subject.mean, 2 * np.exp(0.4), rtol=0.015)
+        np.testing.assert_allclose(subject.cov, 4 * np.exp(0.8) * np.expm1(0.36), rtol=0.06)
+
+
+def test_sub_steps_of_a_simulation_have_noises_of_their_own():
+    states, _ = linear("taylor").simulate(1500, times=2.0 * np.arange(1500), seed=1)
+    assert states.var() == pytest.approx(0.64 / 1.4, rel=0.12)
+    assert np.corrcoef(states[1:, 0], states[:-1, 0])[0, 1] == pytest.approx(np.exp(-1.4), abs=0.08)
+
+
+def test_max_step_gives_equal_sub_steps():
+    model = motes.Model([1.0], motes.sde(decay, 0, method="euler", max_step=0.1), seen)
+    result = motes.KalmanFilter(model).run([np.nan] * 4, times=[0.7, 0.8, 1.1, 1.25])
+    np.testing.assert_allclose(
+        result.mean[:, 0], np.cumprod([1, 0.93, 0.93**3, (1 - 0.7 * 0.075) ** 2])
+    )
+    assert_identical(
+        motes.KalmanFilter(pickle.loads(pickle.dumps(model))).run([np.nan] * 4, times=result.times),
+        result,
+    )
+
+
+@pytest.mark.parametrize(
+    "build", [motes.ExtendedKalmanFilter, lambda model: motes.ParticleFilter(model, seed=1)]
+)
+def test_a_row_that_fails_or_is_interrupted_halfway_is_undone(build, monkeypatch):
+    draining = motes.sde(lambda x, step: np.sqrt(5 - step.t) - x, 0.1, max_step=0.3)
+    subject = build(motes.Model(motes.Normal(1, 0.1), draining, seen))
+    with pytest.raises(motes.FilterError, match="row 2: the transition gives NaN") as caught:
+        subject.run([1, 1, 1], times=[0, 1, 9])
+    np.testing.assert_array_equal(subject.mean, caught.value.result.mean[1])
+    move = subject._move
+    monkeypatch.setattr(
+        subject, "_move", lambda row: (move(row), signal.raise_signal(signal.SIGINT))
+    )
+    with pytest.raises(KeyboardInterrupt):
+        subject.step(1, t=3.0)
+    monkeypatch.undo()
+    rest = subject.run([1], times=[3], resume=True)
+    np.testing.assert_array_equal(rest.mean[0], subject.run([1, 1, 1], times=[0, 1, 3]).mean[2])
+
+
+@pytest.mark.parametrize("options", [{}, {"max_step": 0.1}])
+def test_a_gap_that_needs_too_many_sub_steps_is_named(options):
+    model = motes.Model(
+        motes.Normal(0, 1), motes.sde(lambda x, step: -np.sin(x), 1, **options), seen
+    )
+    for attempt in (
+        lambda t: motes.ExtendedKalmanFilter(model).run([0, 0], times=t),
+        lambda t: model.simulate(2, times=t),
+    ):
+        with pytest.raises(motes.FilterError, match=r"row 1: dt is 1e\+12.*unit of the times"):
+            attempt([0, 1e12])
+
+
+@pytest.mark.parametrize("method", ["auto", "taylor"])
+def test_fitting_and_many_series_take_the_sub_steps_too(method):
+    subject = motes.KalmanFilter(linear(method))
+    expected = subject.run(Y, times=TIMES)
+    for result in motes.run_many(subject, [Y, Y], times=[TIMES, TIMES]):
+        assert_identical(result, expected)
+
+    def build(rate):
+        transition = motes.sde(lambda x, step: -rate * x, 0.8, method=method)
+        return motes.Model(motes.Normal(1, 0.6), transition, seen)
+
+    fitted = motes.fit(build, Y, times=TIMES, start={"rate": 0.7}, bounds={"rate": (0.1, 2)})
+    assert fitted.log_likelihood == pytest.approx(fitted.filter.run(Y, times=TIMES).log_likelihood)
+    assert fitted.log_likelihood > expected.log_likelihood
+
+
+def test_a_steady_state_is_of_the_whole_row_or_is_refused():
+    settled = (
+        motes.KalmanFilter(linear("auto")).run(np.zeros(50), times=2.0 * np.arange(50)).cov[-1]
+    )
+    np.testing.assert_allclose(motes.KalmanFilter(linear("auto")).steady_state(dt=2).cov, settled)
+    with pytest.raises(ValueError, match="cut into sub-steps"):
+        motes.KalmanFilter(linear("taylor")).steady_state(dt=2)
+
+
+def test_modes_share_their_sub_steps_and_switch_once_a_row():
+    def modes(method):
+        return [
+            motes.Model(
+                motes.Normal(1, 0.6), motes.sde(lambda x, step, a=a: -a * x, 0.8, method=how), seen
+            )
+            for a, how in ((0.1, "exact"), (3.0, method))
+        ]
+
+    whole, cut = (
+        motes.SwitchingKalmanFilter(modes(how), 0.1).run(Y, times=TIMES)
+        for how in ("exact", "taylor")
+    )
+    np.testing.assert_allclose(cut.mean, whole.mean, atol=0.005)
+    np.testing.assert_allclose(cut.mode_probabilities, whole.mode_probabilities, atol=0.005)
+    with pytest.raises(ValueError, match="mode 1's transition does not read"):
+        motes.SwitchingKalmanFilter([linear("taylor"), motes.LinearModel(1, 1, 1, 1, 0, 1)], 0.1)
+
+
+def test_misuse_is_refused():
+    with pytest.raises(ValueError, match='method="exact" needs a drift that is linear'):
+        motes.Model([0.0], motes.sde(lambda x, step: x**3, 1, method="exact"), seen)
+    with pytest.raises(TypeError, match="as the transition itself"):
+        motes.Model([0.0], lambda x, step: motes.sde(decay, 1)(x, step), seen)
+    with pytest.raises(ValueError, match="max_step must be above 0"):
+        motes.sde(decay, 1, max_step=0)
