@@ -114,13 +114,23 @@ def test_the_true_model_is_among_the_leaders():
 
 def test_cycles_are_found_where_there_are_some_and_only_there():
     def cycle(y):
-        return find_cycle(read_series(y, None, None, 1), 1.0)
+        return find_cycle(read_series(y, None, None, 1))
 
     k, noise = np.arange(700), np.random.default_rng(5).normal(size=(41, 700))
     smooth = 0.3 * noise[:20].cumsum(axis=1).cumsum(axis=1) + noise[20:40]
     assert sum(cycle(y) is not None for y in [*smooth, *noise[:20]]) <= 2
     assert cycle(np.sin(2 * np.pi * k / 24))[:2] == (pytest.approx(24, abs=0.01), 1)
     assert cycle(5.0 * (k % 7 == 0) + noise[40] + k)[:2] == (pytest.approx(7, abs=0.01), 3)
+
+
+def test_the_spacing_of_the_observed_rows_is_no_cycle():
+    """A logger at 50 Hz, whose receiver has a fix at 10 Hz, stamped a little early or late."""
+    generator, k = np.random.default_rng(1), np.arange(5000)
+    times = 20.0 * k + generator.uniform(0, 8, len(k))
+    path = np.where(k % 5 == 0, 0.2 * k + 1e-5 * generator.normal(size=len(k)).cumsum(), np.nan)
+    assert find_cycle(read_series(path, times, None, 1)) is None
+    period = find_cycle(read_series(path + np.sin(2 * np.pi * k / 70), times, None, 1))[0]
+    assert period == pytest.approx(1400, rel=1e-3)
 
 
 def test_the_yearly_cycle_of_carbon_dioxide_is_found():

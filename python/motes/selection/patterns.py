@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arguments import Floats
-from .series import Series
+from .series import Series, typical_step
 
 _MOST_LAGS = 4
 _MOST_HARMONICS = 6
@@ -37,7 +37,7 @@ def autoregression(many: Sequence[Series], mean: float) -> tuple[Floats, float]:
     return min(found)[2:]
 
 
-def find_cycle(many: Sequence[Series], step: float) -> tuple[float, int, float] | None:
+def find_cycle(many: Sequence[Series]) -> tuple[float, int, float] | None:
     """The period, the number of harmonics and the strength of a cycle in the longest series.
 
     A cycle is a peak in the spectrum that stands further above its surroundings than noise would
@@ -45,6 +45,8 @@ def find_cycle(many: Sequence[Series], step: float) -> tuple[float, int, float] 
     """
     series = max(many, key=lambda series: len(series.seen))
     t, y = series.t[series.seen], series.y[series.seen, 0]
+    # Between observed rows: on a finer grid, their own spacing would show as a cycle.
+    step = typical_step([Series(series.key, y[:, None], None, None, t)])
     count = min(round((t[-1] - t[0]) / step), 4 * len(t))
     if count < 16 or not (found := _spectrum(np.interp(np.linspace(t[0], t[-1], count + 1), t, y))):
         return None

@@ -123,7 +123,7 @@ def _motion(build: Any, wander: str, order: int, evidence: Evidence) -> Fit:
 
 def _seasonal(evidence: Evidence) -> Fit:
     varying = [column for column in evidence.columns if not column.constant]
-    cycles = [cycle for c in varying if (cycle := find_cycle(c.many, c.step))]
+    cycles = [cycle for c in varying if (cycle := find_cycle(c.many))]
     if not cycles:
         raise ValueError("no repeating cycle stands out in the rows for fitting")
     period, harmonics, _ = max(cycles, key=lambda cycle: cycle[2])
