@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
@@ -329,3 +331,41 @@ def test_data_without_noise_or_length_still_give_an_answer(y):
 def test_bad_arguments_are_named(change, error, words):
     with pytest.raises(error, match=words):
         motes.compare(**{"candidates": None, "y": Y} | change)
+
+
+def test_a_candidate_has_its_angles_wrapped_as_its_model_has():
+    def compass(noise=0.1):
+        return motes.Model(
+            motes.Normal(np.pi, 0.1),
+            lambda x, step: motes.Normal(x, 0.02),
+            lambda x, step: motes.Normal(x, noise),
+            angles=[0],
+            observed_angles=[0],
+        )
+
+    y = motes.wrap_angle(compass().simulate(100, seed=1)[1][:, 0])
+    assert (np.abs(np.diff(y[69:])) > np.pi).any()
+    candidate = motes.Candidate(compass, start={"noise": 0.1}, filter=motes.ExtendedKalmanFilter)
+    entry = motes.compare(candidate, y).best
+    naive = np.sqrt(np.mean(np.diff(np.unwrap(y[69:])) ** 2))
+    assert entry.theil_u == pytest.approx(entry.forecast_rmse / naive)
+
+
+@pytest.mark.parametrize("candidates", [None, MODEL], ids=["ready models", "a model"])
+def test_inputs_that_nothing_reads_are_refused(candidates):
+    with pytest.raises(ValueError, match="no candidate reads any"):
+        motes.compare(candidates, Y, inputs=Y)
+
+
+def test_no_candidate_is_timed_on_an_import():
+    script = """
+import sys, time, motes
+def clock(seen=[]):
+    seen.append({name for name in sys.modules if name.startswith("scipy")})
+    assert seen[-1] == seen[0]
+    return 0.0
+y = motes.models.seasonal(period=12, level_std=0.3, initial_std=3).simulate(300, seed=1)[1]
+motes.selection.trial.time = type("time", (), {"perf_counter": clock})
+assert len(motes.compare(["local_level", "seasonal"], y).ranking) == 2
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

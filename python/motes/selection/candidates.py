@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from ..errors import FilterError
+from ..errors import FilterError, collecting_warnings
 from ..filtering import Filter
 from ..model import BatchModel, Model
 from ..model.layout import Layout
@@ -25,7 +25,7 @@ class Contender:
 
     Attributes:
         prepare: gives its filter, or a `Fit`, from the rows for fitting.
-        layout: None if it takes the shape of the data, or is not known before it is fitted.
+        layout: None if it takes the shape of the data, or cannot be built.
         model: if it has one before any fitting.
         learned: the number of parameters for each column that it learns as it runs.
     """
@@ -95,7 +95,7 @@ def _contender(name: str, item: Any, n_particles: int) -> Contender:
         ready = find_ready(item)
         return Contender(name, ready.description, ready.fit, learned=ready._learned, is_ready=True)
     if isinstance(item, Candidate):
-        return Contender(name, "a fitted model", partial(_fitted, item))
+        return Contender(name, "a fitted model", partial(_fitted, item), _layout_at_start(item))
     if isinstance(item, Filter):
         model = item._settings().get("model")
         prepare = partial(_given, fresh(item))
@@ -112,6 +112,15 @@ def _contender(name: str, item: Any, n_particles: int) -> Contender:
         "a candidate must be a Model, a filter, a Candidate or the name of a ready model, "
         f"not {item!r:.80}{advice}"
     )
+
+
+def _layout_at_start(candidate: Candidate) -> Layout | None:
+    """It says which columns are angles. A `build` that fails does so again, and is then reported."""
+    try:
+        with collecting_warnings():
+            return candidate._maker()[1]._layout
+    except Exception:
+        return None
 
 
 def _made(maker: Maker, model: Any, n_particles: int, evidence: Evidence) -> Filter:

@@ -68,6 +68,11 @@ def compare(
         for name, value in {"steps": steps, "trials": trials, "truth": truth}.items():
             if value is not None:
                 raise TypeError(f"{name} is for a comparison by simulation, so it cannot go with y")
+        if inputs is not None and all(
+            contender.is_ready or (contender.layout and not contender.layout.n_inputs)
+            for contender in field
+        ):
+            raise ValueError("inputs were given, but no candidate reads any")
         widths = [contender.layout.n_observed for contender in field if contender.layout]
         many = read_series(y, times, inputs, widths[0] if widths else None)
         return compare_on_data(field, many, share, criterion, bits, executor, report)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -121,6 +122,9 @@ def _attempt(
     contender: Contender, evidence: Evidence, holdout: Holdout, criterion: str
 ) -> Run | str:
     """A candidate's run, or why it has none."""
+    # Before the clock starts, or the first candidate in each process would be charged for them.
+    for module in ("ndimage", "optimize", "special"):
+        importlib.import_module(f"scipy.{module}")
     started = time.perf_counter()
     try:
         with collecting_warnings() as warnings:
