@@ -24,6 +24,8 @@ PROPOSALS = {
     "off centre": lambda x, y, step: motes.Normal(x + 0.7, 1.5),
     "heavy": lambda x, y, step: motes.StudentT(3, y, 1.0),
     "with a draw": lambda x, y, step: motes.Normal(x + step.draw(motes.Uniform(-1, 2)), 1.3),
+    "an added draw": lambda x, y, step: (x + y) / 2 - 2 * step.draw(motes.Laplace(0, 0.4)),
+    "mostly a draw": lambda x, y, step: motes.Normal(x + step.draw(motes.Normal(0, 1.5)), 0.05),
 }
 
 
@@ -129,6 +131,7 @@ def test_a_proposal_is_pickled_and_saved(tmp_path):
     [
         (unit_model(Q=0), optimal, ValueError, "transition's density.*AuxiliaryParticleFilter"),
         (unit_model(), lambda x, y, step: y, ValueError, "proposal must return a distribution"),
+        (unit_model(), lambda x, y, step: y + step.draw(COIN) ** 3, ValueError, "not simply add"),
         (unit_model(), lambda x, y, step: motes.Normal(y, 0), ValueError, "std is 0"),
         (unit_model(), lambda x, y, step: motes.Normal([0, 0], 1), ValueError, "gives 2 states"),
         (unit_model(), lambda x, step: motes.Normal(x, 1), TypeError, "argument"),
@@ -147,6 +150,7 @@ def test_a_proposal_that_cannot_work_is_refused(model, proposal, error, message)
         (lambda x, y, step: motes.Normal(np.sqrt(y), 1), "row 3: the proposal gives NaN"),
         (lambda x, y, step: motes.Normal(x, y), "row 3: in the proposal: .*must not be negative"),
         (lambda x, y, step: motes.Normal(x, 1 + y), "row 3: .*proposal's density.*std is 0"),
+        (lambda x, y, step: x + step.draw(motes.Normal(0, 1 + y)), "row 3: .*proposal's.*std is 0"),
         (lambda x, y, step: motes.Normal(x + 50, 1), "row 1: every particle that the proposal"),
     ],
 )

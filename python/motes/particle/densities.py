@@ -14,11 +14,12 @@ from ..distributions import (
     MultivariateNormal,
     Poisson,
 )
-from ..distributions.algebra import inner, matrix, total, vector
-from ..distributions.base import Outcome
+from ..distributions.algebra import ONE, inner, matrix, total, vector
+from ..distributions.base import Noise, Outcome
 from ..distributions.continuous import Point
 from ..model.law import Law, keys
 from ..trace import Expr, apply, is_affine, jacobian, substitute, symbols
+from .circular import circular_log_density
 
 
 class NoDensityError(ValueError):
@@ -42,7 +43,19 @@ def exact_log_density(law: Law, values: Sequence[Expr], *, gaps: bool = False) -
     for check in distribution._density_checks():
         if check.holds.constant == 0:
             raise NoDensityError(check.complaint)
-    return distribution._log_density(outcome)
+    return circular_log_density(distribution, outcome, dict.fromkeys(_state_angles(law), ONE))
+
+
+def conditional_log_density(law: Law, values: Sequence[Expr], noise: Noise) -> Expr:
+    """As `Law.log_density`, given the law's own draws, but exact for wide noise on an angle."""
+    outcome, radians = Outcome.complete(values, law.angles), dict.fromkeys(law.angles, ONE)
+    score = circular_log_density(law.distribution, outcome, radians)
+    return substitute([score], law._sampled_draws(noise))[0]
+
+
+def _state_angles(law: Law) -> Sequence[int]:
+    """An observed angle is scored on its nearest turn alone, as every other filter scores it."""
+    return () if law.role == "observation" else law.angles
 
 
 def _as_gaussian(law: Law) -> MultivariateNormal | None:
@@ -79,7 +92,7 @@ def _added_draws_score(law: Law, outcome: Outcome) -> Expr | None:
     if any(is_discrete(draw) for draw in law.draws):
         return None
     silent = dict.fromkeys(drawn, 0.0)
-    solved, terms = {}, []
+    solved, radians, terms = {}, {}, []
     for index, (value, (key,)) in enumerate(zip(values, owners, strict=True)):
         offset, slope = substitute([value, jacobian([value], [key])[0, 0]], silent)
         gap = outcome.values[index] - offset
@@ -90,11 +103,15 @@ def _added_draws_score(law: Law, outcome: Outcome) -> Expr | None:
             if not symbols([centre]).isdisjoint(drawn):
                 return None
             gap = centre + apply("wrap", gap - centre)
+        if index in _state_angles(law):
+            radians[key] = abs(slope)
         solved[key] = gap / slope
         terms.append(-apply("log", abs(slope)))
-    noises = iter(solved[key] for key in drawn)
     for draw in law.draws:
-        terms.append(draw._log_density(Outcome.complete([next(noises) for _ in range(draw.size)])))
+        own, drawn = drawn[: draw.size], drawn[draw.size :]
+        units = {index: radians[key] for index, key in enumerate(own) if key in radians}
+        noises = Outcome.complete([solved[key] for key in own])
+        terms.append(circular_log_density(draw, noises, units))
     return substitute([total(terms)], solved)[0]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._arguments import Floats
 from .._core import ParticleEngine, StepFailure
 from ..distributions.base import Noise
+from ..distributions.continuous import Point
 from ..model import BatchModel, Model
 from ..model.law import Law
 from ..trace import substitute
@@ -108,7 +109,9 @@ def replay(
 
 def _why_no_density(model: Model, law: Law, states: Floats, row: Floats) -> str | None:
     """Of a law of the next state, whose size need not be the observation's."""
-    checks = law.distribution._density_checks()
+    # A value has its density from the draws that are added to it.
+    parts = law.draws if isinstance(law.distribution, Point) else [law.distribution]
+    checks = [check for part in parts for check in part._density_checks()]
     conditions = substitute([check.holds for check in checks], law._sampled_draws(Noise()))
     held = model._compile(conditions).evaluate(np.ascontiguousarray(states.T), row)
     for check, holds in zip(checks, held, strict=True):

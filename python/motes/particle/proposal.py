@@ -10,15 +10,15 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from .. import _core
-from ..distributions import Custom, Distribution
+from ..distributions import Custom
 from ..distributions.algebra import all_of, select, varies, vector
 from ..distributions.base import Noise
 from ..model import BatchModel, Model, Step
 from ..model.law import Law, variables
 from ..trace import Expr, traced_array
-from .densities import NoDensityError, exact_log_density, is_discrete
+from .densities import NoDensityError, conditional_log_density, exact_log_density, is_discrete
 
-Proposal: TypeAlias = Callable[[Any, Any, Step], Distribution]
+Proposal: TypeAlias = Callable[[Any, Any, Step], Any]
 
 
 def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
@@ -34,7 +34,12 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
         law = Law.trace("proposal", proposal, model.n_states, model.n_inputs, y)
     if law.size != model.n_states:
         raise ValueError(f"proposal gives {law.size} states, but the model has {model.n_states}")
-    if reason := law.why_no_density() or law.why_no_sample():
+    try:
+        _log_density(law, variables("next", law.size), Noise())
+        reason = law.why_no_sample()
+    except NoDensityError as error:
+        reason = str(error)
+    if reason:
         raise ValueError(
             f"proposal must return a distribution that can be drawn from and scored, but {reason}"
         )
@@ -51,16 +56,25 @@ def proposal_program(model: Model, proposal: Law) -> _core.Program:
     """From a state to its child, and the log of the transition's density over the proposal's."""
     noise, transition = Noise(), model._transition
     child = proposal.sample(noise)
-    # A new Noise repeats the first leaves of `noise`, so the proposal is scored given the very
-    # `step.draw` values that made the child. The transition's own draws are independent of them.
+    # A new Noise repeats the first leaves of `noise`, so a proposal whose draws cannot be summed
+    # out is scored given the very ones that made the child. The transition's are independent.
     density, noisy = _transition_density(transition, child, noise)
-    ratio = density - proposal.log_density(child, Noise())
+    ratio = density - _log_density(proposal, child, Noise())
     # Without process noise, as when dt is 0, only the transition can hit its own support.
     if noisy.constant is None:
         pairs = zip(child, transition.sample(Noise()), strict=True)
         child = [select(noisy, proposed, moved) for proposed, moved in pairs]
         ratio = select(noisy, ratio, 0.0)
     return model._compile([*child, ratio])
+
+
+def _log_density(proposal: Law, child: list[Expr], noise: Noise) -> Expr:
+    try:
+        return exact_log_density(proposal, child)
+    except NoDensityError:
+        if proposal.why_no_density():
+            raise
+        return conditional_log_density(proposal, child, noise)
 
 
 def _transition_density(transition: Law, child: list[Expr], noise: Noise) -> tuple[Expr, Expr]:
@@ -76,7 +90,7 @@ def _transition_density(transition: Law, child: list[Expr], noise: Noise) -> tup
                 "Give every state noise, or use AuxiliaryParticleFilter, which needs no density"
             ) from None
         # The density given fresh draws is an unbiased estimate, which serves as well.
-        return transition.log_density(child, noise), noisy
+        return conditional_log_density(transition, child, noise), noisy
     if transition.draws:
         noisy = exact_log_density(transition, transition.sample(noise)) < math.inf
     return exact, noisy
