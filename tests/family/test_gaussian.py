@@ -8,6 +8,7 @@ from scipy import stats
 
 import motes
 from conformance.subjects import NAN, U, Y, assert_identical, plant, unit_model
+from oracles import joint_gaussian
 
 each_kind = pytest.mark.parametrize(
     "kind", [motes.UnscentedParticleFilter, motes.MonteCarloParticleFilter]
@@ -166,3 +167,22 @@ def test_without_a_seed_runs_differ_but_a_copy_goes_on_identically(kind):
 def test_bad_settings_are_named(kind, options, error, message):
     with pytest.raises(error, match=message):
         kind(unit_model(), **options)
+
+
+@each_kind
+def test_asking_for_quantiles_does_not_change_the_run(kind):
+    model, y = motes.models.local_level(initial_std=1), [0.5, 2.0, np.nan, -1.0]
+    result = kind(model, 20_000, seed=1).run(y, quantiles=0.8413)
+    np.testing.assert_array_equal(result.mean, kind(model, 20_000, seed=1).run(y).mean)
+    mean, cov, _ = joint_gaussian(np.array(y), 1, 1, 1, 1, 0, 1)
+    np.testing.assert_allclose((result.quantiles - mean) / np.sqrt(cov[:, 0]), 1, atol=0.06)
+
+
+@each_kind
+@pytest.mark.parametrize("levels", [0.1, [0.1, 0.5, 0.975]])
+def test_smoothed_quantiles_are_those_of_the_smoothed_gaussians(kind, levels):
+    result = kind(plant(), seed=1).smooth(Y, inputs=U, quantiles=levels)
+    plain = kind(plant(), seed=1).smooth(Y, inputs=U)
+    for row, found in enumerate(result.quantiles):
+        law = stats.norm(plain.mean[row], plain.std[row])
+        np.testing.assert_allclose(found, law.ppf(np.array(levels)[..., None]), strict=True)

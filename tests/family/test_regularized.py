@@ -161,3 +161,14 @@ def test_jitter_that_leaves_the_models_domain_is_blamed():
     model = motes.Model(motes.Uniform(0, 1), lambda x, step: x, lambda x, step: motes.Poisson(x))
     with pytest.raises(motes.FilterError, match=r"row 1: after the jitter.*rate.*logarithm"):
         motes.RegularizedParticleFilter(model, threshold=1, seed=1).run([0, 0])
+
+
+def test_the_states_to_jitter_may_be_named():
+    model = motes.models.radar()
+    _, y = model.simulate(5, seed=1)
+    named, numbered, every = (
+        motes.RegularizedParticleFilter(model, states=states, threshold=1, seed=1).run(y).mean
+        for states in (["vx", "vy"], [2, 3], None)
+    )
+    np.testing.assert_array_equal(named, numbered)
+    assert (named != every).any()

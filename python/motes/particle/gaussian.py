@@ -8,7 +8,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from dataclasses import asdict
-from typing import Any, ClassVar, NamedTuple
+from statistics import NormalDist
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -117,12 +118,14 @@ class GaussianParticleFilter(SampleFilter):
     @exclusive
     def particles(self) -> Floats:
         """The last update's sample, (N, n), or else draws from the Gaussian. Read-only."""
+        self._ensure_state()
         return self._points()[0]
 
     @property
     @exclusive
     def weights(self) -> Floats:
         """The weights of `particles`, (N,), which sum to 1. Read-only."""
+        self._ensure_state()
         return self._points()[1]
 
     @property
@@ -137,7 +140,6 @@ class GaussianParticleFilter(SampleFilter):
 
     def _points(self) -> tuple[Floats, Floats]:
         """Filtering needs only the sample's moments, so it is drawn again when it is asked for."""
-        self._ensure_state()
         now, count = self._now, self._n_particles
         if self._shown is None or self._shown[0] is not now:
             if now.sample is None:
@@ -237,7 +239,7 @@ class GaussianParticleFilter(SampleFilter):
         def keep(index: int) -> None:
             factors[index] = triangular(self._now.belief[1])
 
-        result = self._run(rows, origin, False, keep)
+        result: Any = self._run(rows, origin, False, keep)
         for index in range(len(rows) - 2, -1, -1):
             mean, factor = result.mean[index], factors[index]
             predicted = self._step.predict(mean, factor, rows[index + 1])
@@ -253,7 +255,9 @@ class GaussianParticleFilter(SampleFilter):
             mean[angles] = wrap_angle(mean[angles])
             factors[index] = triangular(np.hstack([unexplained, carried]))
             result.cov[index] = _gram(factors[index])
-        return result
+        if self._levels is not None:
+            result.quantiles[:] = _gaussian_quantiles(result.mean, result.std, self._levels)
+        return cast(Result, result)
 
     def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
         updates = -1 if self._clock.row is None else self._now.updates
@@ -363,6 +367,12 @@ class MonteCarloParticleFilter(GaussianParticleFilter):
 
     def _settings(self) -> Record:
         return super()._settings() | {"n_samples": self._n_samples}
+
+
+def _gaussian_quantiles(mean: Floats, std: Floats, levels: Floats) -> Floats:
+    """(T, *levels.shape, n). Levels 0 and 1 give the farthest that floats resolve, 8 std out."""
+    scores = np.vectorize(NormalDist().inv_cdf)(np.clip(levels, 2.0**-53, 1 - 2.0**-53))
+    return np.moveaxis(mean + np.multiply.outer(scores, std), -2, 0)
 
 
 def _gram(factor: Floats) -> Floats:

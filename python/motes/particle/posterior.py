@@ -56,6 +56,19 @@ class PosteriorFilter(Filter):
             return super().run(y, times=times, inputs=inputs, resume=resume)
 
     @exclusive
+    def smooth(
+        self,
+        y: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        quantiles: ArrayLike | None = None,
+    ) -> Any:
+        """As `run`, but the estimate at each row is given the whole series."""
+        with self._keeping(quantiles):
+            return super().smooth(y, times=times, inputs=inputs)
+
+    @exclusive
     def forecast(
         self,
         steps: int,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -13,9 +12,11 @@ from .._arguments import Floats
 from .._core import StepFailure
 from .._records import Record
 from ..model import Model
+from .cloud import chosen_states
 from .diagnosis import replay, require_traced
 from .filter import ParticleFilter
 from .kernel import Jitter, jitter_program
+from .posterior import States
 
 
 class RegularizedParticleFilter(ParticleFilter):
@@ -30,7 +31,7 @@ class RegularizedParticleFilter(ParticleFilter):
         bandwidth_scale: multiplies the bandwidth that is optimal for a Gaussian cloud. That is
             too wide for a cloud with several peaks; try 0.1 there.
         shrink: pull the particles toward their mean, so that the jitter adds no variance.
-        states: the indices of the states to jitter; all by default. Leave out discrete ones.
+        states: those to jitter, by index or by name; all by default. Leave out discrete ones.
         **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
 
     >>> result = RegularizedParticleFilter(model, 10_000, shrink=True, seed=1).run(y)
@@ -44,11 +45,12 @@ class RegularizedParticleFilter(ParticleFilter):
         kernel: str = "gaussian",
         bandwidth_scale: float = 1.0,
         shrink: bool = False,
-        states: Sequence[int] | None = None,
+        states: States = None,
         **options: Any,
     ) -> None:
         require_traced(model, type(self).__name__)
-        self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, states)
+        chosen = chosen_states(states, model._layout.names)
+        self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, chosen)
         self._jitter_program = jitter_program(self._jitter, model.n_states, model.angles)
         super().__init__(model, n_particles, **options)
 

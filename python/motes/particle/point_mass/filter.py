@@ -145,19 +145,6 @@ class PointMassFilter(PosteriorFilter):
             best = tried[:, self._density(tried, chosen).argmax()]
         return np.where(np.isin(chosen, grid.angles), wrap_angle(best), best)
 
-    @exclusive
-    def smooth(
-        self,
-        y: ArrayLike,
-        *,
-        times: ArrayLike | None = None,
-        inputs: ArrayLike | None = None,
-        quantiles: ArrayLike | None = None,
-    ) -> Any:
-        """As `run`, but the estimate at each row is given the whole series."""
-        with self._keeping(quantiles):
-            return super().smooth(y, times=times, inputs=inputs)
-
     def _inside(self) -> tuple[slice, ...]:
         self._ensure_state()
         grid = self._belief.grid
