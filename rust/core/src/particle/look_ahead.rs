@@ -28,27 +28,28 @@ const LARGEST_BOOST: f64 = 1e290;
 #[derive(Debug)]
 pub(super) struct LookAhead {
     pub guess: Frame,
-    /// What the parents are chosen by.
-    pub chances: Weights,
     /// Each particle's chance over its weight, before the chances are normalised.
     boosts: Buffer,
+    /// The logarithm of the sum of the chances.
+    log_total: f64,
 }
 
 impl LookAhead {
     pub fn new(guess: Frame, capacity: usize) -> Result<Self, OutOfMemory> {
         let boosts = Buffer::zeros(padded(capacity))?;
-        Ok(Self { guess, chances: Weights::with_capacity(capacity)?, boosts })
+        Ok(Self { guess, boosts, log_total: 0.0 })
     }
 
-    /// Sets `chances`.
+    /// Sets `chances`, which the parents are chosen by.
     pub fn tilt(
         &mut self,
         level: Level,
         workers: &mut [Worker],
         turn: Turn,
         (states, weights): (&States, &Weights),
+        chances: &mut Weights,
     ) -> Result<(), WeightError> {
-        let Self { guess, chances, boosts } = self;
+        let Self { guess, boosts, .. } = self;
         let count = weights.count();
         let boosts = &mut boosts[..padded(count)];
         // The boosts first hold the guessed likelihoods, relative to their block's best, and the
@@ -84,7 +85,9 @@ impl LookAhead {
                 })
             });
         });
-        chances.settle()
+        chances.settle()?;
+        self.log_total = chances.log_total();
+        Ok(())
     }
 
     /// The logarithm of each chosen parent's weight over its chance.
@@ -94,7 +97,7 @@ impl LookAhead {
             *boost = all[ancestor as usize];
         }
         math::log(level, &boosts[..out.len()], out);
-        let log_total = self.chances.log_total();
+        let log_total = self.log_total;
         dispatch!(level, _ => for value in &mut out[..ancestors.len()] {
             *value = log_total - *value;
         });

@@ -139,13 +139,8 @@ impl Workshop {
         let (mut descent, mut ess, count) = (Descent::Resampled, weights.ess(), states.count());
         if let (Some(look_ahead), Some(row)) = (&mut self.look_ahead, observed_row) {
             look_ahead.guess.prepare(row);
-            look_ahead.tilt(
-                self.settings.level,
-                &mut self.workers,
-                self.turn,
-                (states, weights),
-            )?;
-            (descent, ess) = (Descent::Tilted, look_ahead.chances.ess());
+            self.tilt()?;
+            (descent, ess) = (Descent::Tilted, self.spare.weights.ess());
         }
         let threshold = self.settings.threshold;
         self.degenerate = threshold >= 1.0 || ess < threshold * count as f64;
@@ -170,9 +165,16 @@ impl Workshop {
         })
     }
 
+    /// Leaves the parents' chances in the spare weights, which are free until the sweep.
+    fn tilt(&mut self) -> Result<(), Failure> {
+        let Some(look_ahead) = &mut self.look_ahead else { return Ok(()) };
+        let (level, cloud) = (self.settings.level, (&self.cloud.states, &self.cloud.weights));
+        Ok(look_ahead.tilt(level, &mut self.workers, self.turn, cloud, &mut self.spare.weights)?)
+    }
+
     fn choose_parents(&mut self, descent: Descent, brood: Brood) {
-        let tilt = self.look_ahead.as_ref().filter(|_| descent == Descent::Tilted);
-        let chances = tilt.map_or(&self.cloud.weights, |look_ahead| &look_ahead.chances);
+        let chances =
+            if descent == Descent::Tilted { &self.spare.weights } else { &self.cloud.weights };
         let draw = Draw {
             level: self.settings.level,
             threads: useful_threads(brood.count(), self.cost, self.workers.len()),
@@ -196,6 +198,9 @@ impl Workshop {
             };
             let brood = recovery.brood(alarm, self.brood.children, self.settings.n_particles);
             if brood.jumpers >= 2 * self.brood.jumpers {
+                if descent == Descent::Tilted {
+                    self.tilt()?;
+                }
                 self.choose_parents(descent, brood);
                 outcome = self.attempt(descent, stages);
             }
