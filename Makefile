@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: build demo test lint bench clean
+.PHONY: build demo test lint bench dist clean
 
 demo: build
 	$(BIN)/motes robot
@@ -26,6 +26,11 @@ bench: .venv/has-bench build
 	$(BIN)/pip install -q --no-deps particles==0.4
 	$(BIN)/pytest benches $(ONLY)
 
+# The sdist, and from it a Linux wheel that zig links against glibc 2.17.
+dist: .venv/has-dist
+	PATH="$(BIN):$$PATH" maturin build --release --locked --sdist --strip --zig \
+		--compatibility manylinux2014 --out dist
+
 build: .venv/has-maturin
 	$(BIN)/maturin develop --release --locked
 
@@ -39,4 +44,4 @@ build: .venv/has-maturin
 	touch $@
 
 clean:
-	rm -rf .venv target python/motes/*.so
+	rm -rf .venv dist target python/motes/*.so
