@@ -61,6 +61,34 @@ def test_times_in_several_columns():
     assert read("year,month,day,hour,y\n2024,2,28,23,1\n2024,3,1,0,2\n").times == [0, DAY + 3600]
 
 
+@pytest.mark.parametrize(
+    ("head", "before", "after", "days"),
+    [
+        ("Year,Quarter", "2023,4", "2024,1", 92),
+        ("year,qtr", "2023,Q4", "2024,Q1", 92),
+        ("year,week", "2023,52", "2024,1", 7),
+        ("year,day", "2023,365", "2024,2", 2),
+        ("year,doy,hour", "2024,366,12", "2025,1,0", 0.5),
+        ("date,hour", "2024-01-31,18", "2024-02-01,0", 0.25),
+        ("date,hr,minute", "31.01.2024,23,15", "31.01.2024,24,0", 1 / 32),
+    ],
+)
+def test_a_count_that_starts_again_goes_on_from_the_column_before_it(head, before, after, days):
+    content = f"{head},y\n{before},1\n{after},2\n"
+    assert (
+        read(content).times == read(content, time=tuple(head.split(","))).times == [0, days * DAY]
+    )
+
+
+def test_rows_are_not_sorted_unasked_by_a_count_that_starts_again():
+    content = "month,y\n" + "".join(f"{(5 + row) % 12 + 1},{row}\n" for row in range(12))
+    with pytest.raises(ValueError, match=r"line 9.*new count.*--time none"):
+        read(content)
+    assert read(content, time=("month",)).times == list(range(1, 13))
+    with pytest.raises(ValueError, match=r"line 2.*'2023 366'"):
+        read("year,day,y\n2023,366,1\n2024,1,2\n")
+
+
 def test_an_ambiguous_date_is_not_guessed():
     content = table(["01/02/2024", "01/03/2024"])
     with pytest.raises(ValueError, match=r"line 2.*'01/02/2024'.*day-first or .*month-first"):

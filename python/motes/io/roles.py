@@ -12,6 +12,7 @@ from .dates import CLOCK, looks_like_time
 from .numbers import is_missing, readings
 from .options import ReadOptions, Say, listed, shown
 from .table import Table
+from .time_parts import calendar_part, from_hour, from_year
 
 _TIME = re.compile(
     r"(\w+ )?(time ?stamp|date ?time|time|date|epoch|datum|zeit|fecha)( \w+)?"
@@ -36,15 +37,18 @@ _GROUPS += ("symbol", "station", "site", "sensor", "device", "vehicle", "subject
 _FAVOURITES = ("y", "value", "observation", "observed", "measurement", "measured", "z", "close")
 _LATITUDE = re.compile(r"(\w+ )?(lat|latitude)( (deg|degrees|dd))?")
 _LONGITUDE = re.compile(r"(\w+ )?(lon|lng|long|longitude)( (deg|degrees|dd))?")
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
 @dataclass(frozen=True)
 class Roles:
-    """Indices of columns. With `position`, the first two observed are latitude and longitude."""
+    """Indices of columns. With `position`, the first two observed are latitude and longitude.
+
+    `time_parts` says which part of a time, such as "year", each column of `time` is named for.
+    """
 
     observed: list[int]
     time: list[int]
+    time_parts: list[str | None]
     group: int | None
     inputs: list[int]
     position: bool
@@ -83,7 +87,8 @@ def choose_roles(
         )
     pair = _position(names, observed) if options.metres else []
     observed = pair + [index for index in observed if index not in pair]
-    return Roles(observed, time, groups[0] if groups else None, inputs, bool(pair))
+    parts = [calendar_part(_words(names[index])) for index in time]
+    return Roles(observed, time, parts, groups[0] if groups else None, inputs, bool(pair))
 
 
 def plain_label(text: str) -> str:
@@ -151,19 +156,15 @@ def _choose_time(table: Table, kinds: dict[int, str], kept: int, *, whole: bool)
 
     stamps = [index for index in kinds if kinds[index] == "time"]
     clocks = [index for index in stamps if CLOCK.fullmatch(columns[index][0])]
+    places = {calendar_part(word): index for index, word in words.items()}
     if dates := [index for index in stamps if index not in clocks]:
         date = max(dates, key=variety)
-        return [date, *(clocks[:1] if ":" not in columns[date][0] else [])]
+        hours = [index for index in from_hour(places) if columns[index][0].isdecimal()]
+        return [date, *(clocks[:1] or hours if ":" not in columns[date][0] else [])]
     if clocks:
         return clocks[:1]
     numeric = [index for index in kinds if kinds[index] in ("number", "empty")]
-    places = {word: index for index, word in words.items()}
-    calendar = []
-    for part in _CALENDAR:
-        if part not in places:
-            break
-        calendar.append(places[part])
-    if len(calendar) > 1:
+    if calendar := from_year(places):
         return calendar
     # A column called "date" in a spelling that is not known must not be passed over in silence.
     unread = [i for i in kinds if kinds[i] == "text" and _SURELY_TIME.fullmatch(words[i])]

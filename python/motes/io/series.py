@@ -17,6 +17,7 @@ from .numbers import NumberReader, decimal_mark, is_missing
 from .options import ReadOptions, Say, cell_error, listed, shown
 from .roles import choose_roles, plain_label
 from .table import Table
+from .time_parts import joined
 from .times import TimeReader, fitting_unit
 
 _FAR, _TOO_FAR = 500e3, 3000e3
@@ -188,7 +189,7 @@ class SeriesReader:
         parts = [table.columns[index] for index in self._roles.time]
         if len(parts) < 2:
             return parts[0] if parts else []
-        return [_joined(cells) for cells in zip(*parts, strict=True)]
+        return [joined(cells, self._roles.time_parts) for cells in zip(*parts, strict=True)]
 
     def _read_numbers(self, table: Table, indices: list[int]) -> Floats:
         values = np.empty((len(table.lines), len(indices)))
@@ -232,6 +233,11 @@ class SeriesReader:
             if not self.whole:
                 problem = "is earlier than the row before, and a stream cannot be sorted; "
                 problem += "give the file by name, or --group if it holds several series"
+                raise cell_error(lines[row], self.time_name, stamps[row], problem)
+            cyclic = self.clock.kind == "number" and self._roles.time_parts[0] not in (None, "year")
+            if cyclic and not self._options.time and (steps > 0).any():
+                problem = "seems to start a new count; give --time none to keep the rows in order, "
+                problem += f"or --time {shown(self.time_name)} to sort them by it"
                 raise cell_error(lines[row], self.time_name, stamps[row], problem)
             self._say_once("order", f"time goes back on line {lines[row]}; rows are sorted by time")
             rows = rows[np.argsort(ticks[rows], kind="stable")]
@@ -317,12 +323,3 @@ def _usual_mark(cells: Sequence[str], separator: str | None, whole: bool) -> str
     # Semicolons hint at a decimal comma, and then 987 beside 1.234 hints at thousands.
     hundreds = any(len(text) == 3 and text.isdigit() for text in cells)
     return None if separator == ";" and (hundreds or not whole) else "."
-
-
-def _joined(cells: Sequence[str]) -> str:
-    """A date and a time of day, or a year, a month and so on, as one stamp."""
-    if not (len(cells[0]) == 4 and all(text.isdigit() for text in cells)):
-        return " ".join(cells).strip()
-    parts = [text.zfill(2) for text in cells]
-    clock = ":".join([*parts[3:], "00"][: max(2, len(parts) - 3)]) if parts[3:] else ""
-    return f"{'-'.join(parts[:3])} {clock}".strip()
