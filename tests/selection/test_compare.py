@@ -369,3 +369,14 @@ motes.selection.trial.time = type("time", (), {"perf_counter": clock})
 assert len(motes.compare(["local_level", "seasonal"], y).ranking) == 2
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_modes_give_a_signal_only_if_they_observe_alike():
+    def compared(H, R):
+        other = motes.LinearModel(0.9, H, 0.5, R, 0, 2)
+        return motes.compare(motes.SwitchingKalmanFilter([MODEL, other], 0.1), Y)
+
+    noisier = compared(1, 9)
+    np.testing.assert_allclose(noisier.signal()[0], noisier.estimates().mean)
+    with pytest.raises(ValueError, match="observe differently"):
+        compared(3, 1).signal()

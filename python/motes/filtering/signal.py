@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._arguments import Floats
 from ..model import Model
 from ..model.law import keys
-from ..trace import compile_program, jacobian, substitute
+from ..trace import compile_program, jacobian, substitute, to_record
 from .base import Filter
 from .result import standard_deviations
 
@@ -17,7 +18,7 @@ from .result import standard_deviations
 class Signal:
     """The data without their noise: states seen through the observation, linearised if need be.
 
-    Raises ValueError for a filter whose observation has no mean.
+    Raises ValueError for a filter whose observation has no mean, or has another in each mode.
     """
 
     def __init__(self, filter: Filter) -> None:
@@ -27,10 +28,10 @@ class Signal:
         self._program = None
         if model is None:
             return
-        if not isinstance(model, Model) or model._observation.why_no_moments():
-            raise ValueError("the model's observation has no mean, so there is no signal to give")
-        form, states = model._observation.gaussian_form, keys("x", model.n_states)
-        mean = substitute(form.mean, dict.fromkeys(keys("noise", form.n_noises), 0.0))
+        mean, states = _noiseless(model), keys("x", model.n_states)
+        for mode in settings.get("models", ()):
+            if pickle.dumps(to_record(_noiseless(mode))) != pickle.dumps(to_record(mean)):
+                raise ValueError("the modes observe differently, so there is no one signal to give")
         outputs = [*mean, *np.ravel(jacobian(mean, states))]
         self._program = compile_program(outputs, states + model._layout.row_keys, [])
         self._shape = len(mean), len(states)
@@ -49,3 +50,10 @@ class Signal:
             slopes = np.ascontiguousarray(results[:, m:]).reshape(len(rows), m, n)
         with np.errstate(invalid="ignore"):  # A variance that is not yet known is infinite.
             return values, standard_deviations(slopes @ cov @ slopes.swapaxes(-1, -2))
+
+
+def _noiseless(model: Any) -> Any:
+    if not isinstance(model, Model) or model._observation.why_no_moments():
+        raise ValueError("the model's observation has no mean, so there is no signal to give")
+    form = model._observation.gaussian_form
+    return substitute(form.mean, dict.fromkeys(keys("noise", form.n_noises), 0.0))
