@@ -17,8 +17,9 @@ import motes
 
 from ..errors import TraceError
 from ..io.options import Say, listed, shown
+from ..selection.filters import AnyModel
 
-_USABLE = motes.Model | motes.BatchModel | motes.Filter | motes.Candidate
+_USABLE = AnyModel | motes.Filter | motes.Candidate
 _SHORT_NAMES = {"kf": "kalman", "ekf": "extended-kalman", "ukf": "unscented-kalman"}
 _SHORT_NAMES |= {"bootstrap": "particle"}
 

@@ -9,10 +9,9 @@ from typing import Any
 
 from ..errors import FilterError, collecting_warnings
 from ..filtering import Filter
-from ..model import BatchModel, Model
 from ..model.layout import Layout
 from .execution import fresh, seed_of
-from .filters import EVERY, Maker, make_unasked, suited_filters
+from .filters import EVERY, AnyModel, Maker, make_unasked, suited_filters
 from .fitting import Candidate
 from .likelihood import Fit, Likelihood
 from .ready import READY, find_ready
@@ -40,7 +39,7 @@ class Contender:
 
 
 def contenders(candidates: Any, n_particles: int) -> list[Contender]:
-    if isinstance(candidates, Model | BatchModel):
+    if isinstance(candidates, AnyModel):
         return [
             Contender(
                 name := getattr(maker, "__name__", ""),
@@ -100,7 +99,7 @@ def _contender(name: str, item: Any, n_particles: int) -> Contender:
         model = item._settings().get("model")
         prepare = partial(_given, fresh(item))
         return Contender(name, f"the given {type(item).__name__}", prepare, item._layout, model)
-    if isinstance(item, Model | BatchModel):
+    if isinstance(item, AnyModel):
         prepare = partial(_best_suited, item, n_particles)
         return Contender(name, "the given model", prepare, item._layout, item)
     advice = ""
@@ -115,7 +114,7 @@ def _contender(name: str, item: Any, n_particles: int) -> Contender:
 
 
 def _layout_at_start(candidate: Candidate) -> Layout | None:
-    """It says which columns are angles. A `build` that fails does so again, and is then reported."""
+    """It says which columns are angles. A `build` that fails is reported when it is fitted."""
     try:
         with collecting_warnings():
             return candidate._maker()[1]._layout

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .._arguments import Seed, one_of, real_number, seed_bits, whole_number
+from ..continuous import ContinuousModel
 from ..model import Model
 from .candidates import contenders
 from .execution import check_executor
@@ -25,7 +26,7 @@ def compare(
     criterion: str = "crps",
     steps: int | None = None,
     trials: int | None = None,
-    truth: Model | None = None,
+    truth: Model | ContinuousModel | None = None,
     n_particles: int = 1000,
     seed: Seed = 0,
     executor: Any = None,
@@ -78,7 +79,7 @@ def compare(
         return compare_on_data(field, many, share, criterion, bits, executor, report)
     if truth is None:
         truth = next((contender.model for contender in field if contender.model), None)
-    if not isinstance(truth, Model):
+    if not isinstance(truth, Model | ContinuousModel):
         raise TypeError(
             f"without y, a Model to simulate is needed, as a candidate or as truth, not {truth!r}"
         )

@@ -55,7 +55,7 @@ def runs_natively(filter: Filter) -> bool:
     """Whether its `_run_many` can take whole series, as they are, without a seed for each."""
     return (
         type(filter)._run_some is GaussianFilter._run_some
-        and getattr(filter._layout, "pace", None) is None
+        and filter._layout.pace is None
         and not is_random(filter)
     )
 

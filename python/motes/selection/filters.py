@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .. import kalman, particle
+from .. import continuous, kalman, particle
 from ..filtering import Filter
 from ..model import BatchModel, Model
 from ..model.law import keys
@@ -14,9 +14,17 @@ from ..trace import symbols
 from .execution import is_random
 
 Maker = Callable[[Any], Filter]
+AnyModel = Model | BatchModel | continuous.ContinuousModel | kalman.MultiplicativeNoiseModel
 
 #: Above this many states, the cost of these filters would dwarf that of all the others.
 _MOST_STATES: dict[Maker, int] = {particle.PointMassFilter: 1, kalman.GaussHermiteKalmanFilter: 6}
+
+#: What these filters need that a model does not give.
+_NEEDS: dict[Any, str] = {
+    kalman.HInfinityFilter: "needs a linear model and a bound gamma of your choice",
+    kalman.SwitchingKalmanFilter: "needs several models and the chances of a switch between them",
+    kalman.SelfOrganizingFilter: "takes no model",
+}
 
 #: Simplest first, which is the order of preference among filters that forecast equally well.
 EVERY: list[Maker] = [
@@ -26,17 +34,28 @@ EVERY: list[Maker] = [
     kalman.CubatureKalmanFilter,
     kalman.GaussHermiteKalmanFilter,
     kalman.MonteCarloKalmanFilter,
+    kalman.RobustKalmanFilter,
     kalman.AdaptiveKalmanFilter,
+    continuous.KalmanBucyFilter,
     particle.ParticleFilter,
     particle.AuxiliaryParticleFilter,
     particle.RegularizedParticleFilter,
     particle.UnscentedParticleFilter,
     particle.MonteCarloParticleFilter,
     particle.PointMassFilter,
+    continuous.BranchingFilter,
+    *_NEEDS,
 ]
 
 
-def make_unasked(maker: Maker, model: Model | BatchModel) -> Filter:
+def make_unasked(maker: Maker, model: AnyModel) -> Filter:
+    if maker in _NEEDS:
+        raise ValueError(f"it {_NEEDS[maker]}; build one and give it as a candidate to compare it")
+    if maker is particle.PointMassFilter and isinstance(model, Model) and model._layout.pace:
+        raise ValueError(
+            "its grid is too slow for an equation's sub-steps to be tried unasked; "
+            "give it as a candidate to compare it"
+        )
     if isinstance(model, Model) and model.n_states > _MOST_STATES.get(maker, model.n_states):
         raise ValueError(
             f"its grid is too slow for {model.n_states} states to be tried unasked; "
@@ -50,10 +69,14 @@ def is_costly(filter: Filter) -> bool:
     return isinstance(filter, PosteriorFilter) or is_random(filter)
 
 
-def suited_filters(model: Model | BatchModel) -> list[Maker]:
+def suited_filters(model: AnyModel) -> list[Maker]:
     """The one or two filters whose likelihood can stand for the model's, the cheaper first."""
     if isinstance(model, BatchModel):
         return [particle.ParticleFilter]
+    if isinstance(model, kalman.MultiplicativeNoiseModel):
+        return [kalman.RobustKalmanFilter]
+    if isinstance(model, continuous.ContinuousModel):
+        return [continuous.KalmanBucyFilter if model.is_linear else continuous.BranchingFilter]
     if model.is_linear:
         return [kalman.KalmanFilter]
     if model._observation.why_no_density():

@@ -9,8 +9,7 @@ from typing import Any
 from .._arguments import Seed, one_of, seed_bits, whole_number
 from ..errors import collecting_warnings, warn
 from ..filtering import Filter
-from ..model import BatchModel, Model
-from .filters import Maker, suited_filters
+from .filters import AnyModel, Maker, suited_filters
 from .likelihood import Fit, Likelihood, maximise
 from .ready import find_ready
 from .recipes import Evidence
@@ -77,7 +76,7 @@ class Candidate:
             built = self.build(**params)
             if isinstance(built, Filter) and self.filter is None:
                 return built
-            if not isinstance(built, Model | BatchModel) and self.filter is None:
+            if not isinstance(built, AnyModel) and self.filter is None:
                 raise TypeError(f"build must return a motes.Model, but it returned {built!r}")
             chosen = chosen or suited_filters(built)[0]
             if not isinstance(made := chosen(built), Filter):

@@ -95,7 +95,7 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
     """Run `filter` over the series from its prior, and give its forecasts from row `first` >= 1."""
     rows, y = np.arange(first, len(series)), series.y[first:]
     if len(y) and not why_no_forecasts(filter) and not _reports_innovations(filter):
-        if isinstance(filter, ParticleFilter) and getattr(filter._layout, "pace", None) is None:
+        if isinstance(filter, ParticleFilter) and filter._layout.pace is None:
             return _by_particles(filter, series, first, seed)
         return _by_forecasts(filter, series, first, seed)
     result = filter.run(series.y, **series.arguments(filter))

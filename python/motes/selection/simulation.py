@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arguments import Floats
+from ..continuous import ContinuousModel
 from ..errors import collecting_warnings
 from ..filtering import Filter
 from ..model import Model
@@ -67,7 +68,7 @@ class SimulationComparison(Ranking[SimulationEntry]):
 class Study:
     """What is simulated. Every filter gets the same paths, so their errors can be paired."""
 
-    truth: Model
+    truth: Model | ContinuousModel
     steps: int
     times: Any
     inputs: Any
