@@ -168,3 +168,14 @@ def test_the_intel_lab():
         assert lab.wake(seed)[0, -1] < 0.3
         errors = lab.kidnap(seed)[0]
         assert errors[-1] < 0.3
+
+
+def test_a_maximum_range_in_single_precision_is_no_hit():
+    reading = np.float32([0.7])
+    assert float(reading[0]) < 0.7
+    given, blind, seeing = (room(max_range=0.7) for _ in range(3))
+    given.update(STILL, reading, [0.0])
+    blind.update(STILL, [np.nan], [0.0])
+    seeing.update(STILL, [0.699], [0.0])
+    np.testing.assert_array_equal(given.weights, blind.weights)
+    assert not np.array_equal(seeing.weights, blind.weights)

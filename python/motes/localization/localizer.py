@@ -38,6 +38,8 @@ _DENSITY, _FEWEST, _MOST = 400, 20_000, 1_000_000
 _CALM_UPDATES, _CALM_MASS, _CALM_SPREAD, _CALM_ALARM = 3, 0.9, 0.5, 0.01
 #: This share of the beams must also have ended within two standard deviations of a wall.
 _CALM_FIT = 0.5
+#: Lasers report in single precision, in which a maximum of 5.6 reads 5.5999999.
+_NEARLY = 1 - 2.0**-23
 
 
 class Localizer(Recordable):
@@ -248,7 +250,7 @@ class Localizer(Recordable):
             )
         if len(lengths) and not self._robot.n_beams:
             raise ValueError(f"ranges cannot be used, as {self.map._name} has no occupied cell")
-        hit = (lengths > 0) & (lengths < min(self._max_range, 1e9))
+        hit = (lengths > 0) & (lengths < min(self._max_range * _NEARLY, 1e9))
         return lengths[hit], directions[hit]
 
     def _best_cluster(self) -> Cluster:
