@@ -224,11 +224,11 @@ def test_the_default_filter_suits_the_model():
 
 
 def test_particles_take_over_from_a_gaussian_filter_that_was_misled():
-    y = models.gordon(process_std=3.0).simulate(210, seed=5)[1]
+    y = models.gordon(noise_std=3.0).simulate(210, seed=5)[1]
     found = motes.fit(
-        models.gordon, y, start={"process_std": 6.0}, bounds={"process_std": (0, None)}
+        models.gordon, y, start={"noise_std": 6.0}, bounds={"noise_std": (0, None)}
     )
-    assert abs(found.params["process_std"] - 3) < 3 * found.standard_errors["process_std"] < 1.5
+    assert abs(found.params["noise_std"] - 3) < 3 * found.standard_errors["noise_std"] < 1.5
 
 
 @pytest.mark.parametrize(
