@@ -19,6 +19,7 @@ from ..model.layout import K, Layout
 from ..model.rows import row_times
 from ..trace import wrap_angle
 from ._gains import ROUND_OFF, Regressors, covariance, norms, widened
+from ._vagueness import review_prior
 from .step import GaussianStep, require_model
 
 #: Named arrays, which are never changed in place. A state has at least "mean" and "cov".
@@ -176,6 +177,9 @@ class GainFilter(Filter):
 
     def _row_results(self) -> dict[str, Any]:
         return self._entries
+
+    def _review(self, result: Any, first_row: int) -> None:
+        review_prior(result, first_row)
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         return self._cause(

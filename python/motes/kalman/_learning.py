@@ -20,6 +20,7 @@ from ..filtering import Filter, Forecast, Result
 from ..filtering.base import SLICE_SECONDS, Columns, exclusive
 from ..model.layout import K
 from ._gain_filter import forecast_from
+from ._vagueness import review_prior
 from .step import GaussianStep
 
 Shapes = dict[str, tuple[int, ...]]
@@ -111,6 +112,9 @@ class LearningFilter(Filter):
     def _result(self, columns: Columns, rows: Floats, origin: int | None) -> Result:
         fields = self._fields(columns["entries"][: len(rows)], self._entry_shapes())
         return super()._result(fields, rows, origin)
+
+    def _review(self, result: Any, first_row: int) -> None:
+        review_prior(result, first_row)
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         return self._cause(self._engine, failure, row)

@@ -22,6 +22,7 @@ from ..filtering.result import Result
 from ..model import Model
 from ..model.layout import K
 from ..model.rows import Clock, row_times
+from ._vagueness import review_prior
 from .gate import nis_limit
 from .result import KalmanResult
 from .rules import Rule
@@ -133,6 +134,9 @@ class GaussianFilter(Filter):
 
     def _count_rows(self) -> int:
         return self._engine.rows_run
+
+    def _review(self, result: Any, first_row: int) -> None:
+        review_prior(result, first_row)
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         state = self._engine.snapshot()[:2]

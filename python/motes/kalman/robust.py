@@ -250,6 +250,7 @@ class RobustKalmanFilter(GainFilter):
         return columns | {"predictor_gain": columns["gain"], "mean_square_errors": errors}
 
     def _review(self, result: Any, first_row: int) -> None:
+        super()._review(result, first_row)
         model = self._noisy
         if first_row or model is None or not model._scales or model._varies("A"):
             return

@@ -1,0 +1,39 @@
+"""A prior that is too wide for the arithmetic does not pass in silence."""
+
+import numpy as np
+import pytest
+
+import motes
+
+Y = np.array([np.nan, 1.0, 3, 2, 5, 4, 7, 6, 9])
+DAYS = np.datetime64("2020-01-01") + np.arange(len(Y))
+each_family = pytest.mark.parametrize(
+    "build",
+    [
+        motes.KalmanFilter,
+        motes.RobustKalmanFilter,
+        lambda model: motes.SwitchingKalmanFilter([model, model], 0.1),
+        lambda model: motes.AdaptiveKalmanFilter(
+            model, learn_process_cov=False, learn_measurement_cov=False
+        ),
+    ],
+)
+
+
+def parabola(**prior):
+    return motes.models.constant_acceleration(dimensions=1, acceleration_std=0, **prior)
+
+
+@each_family
+def test_the_default_prior_on_daily_datetimes_is_warned_of(build):
+    with pytest.warns(motes.MotesWarning, match="prior is too wide.*initial_std"):
+        build(parabola()).smooth(Y, times=DAYS)
+
+
+@each_family
+def test_either_mend_gives_least_squares(build):
+    rows = np.arange(len(Y))
+    expected = np.polyval(np.polyfit(rows[1:], Y[1:], 2), rows)
+    in_days = build(parabola()).smooth(Y)
+    narrowed = build(parabola(initial_std=[1e6, 10, 1e-4])).smooth(Y, times=DAYS)
+    np.testing.assert_allclose([in_days.mean[:, 0], narrowed.mean[:, 0]], [expected] * 2, atol=1e-7)
