@@ -69,6 +69,8 @@ def test_unknown_grey_that_counts_as_free_is_warned_of(tmp_path):
     with pytest.warns(motes.MotesWarning, match=r"map.yaml: free_thresh: 0.25.*205"):
         assert OccupancyMap.load(write_map(tmp_path, pixels, free_thresh=0.25)).free.sum() == 2
     assert OccupancyMap.load(write_map(tmp_path, pixels, free_thresh=0.196)).free.sum() == 1
+    with pytest.warns(motes.MotesWarning, match="mode: scale makes.*set mode: trinary"):
+        OccupancyMap.load(write_map(tmp_path, pixels, free_thresh=0.196, mode="scale"))
 
 
 @needs_data

@@ -60,6 +60,8 @@ def read_map(path: str | os.PathLike[str]) -> tuple[NDArray[np.int8], float, lis
         cause, mend = f"free_thresh: {free:g}", "set free_thresh: 0.196"
         if greys is not totals:
             cause, mend = "the image's alpha channel", "save the image without alpha"
+        elif mode == "scale":
+            cause, mend = "mode: scale", "set mode: trinary and free_thresh: 0.196"
         warn(
             f"{path}: {cause} makes the grey {_UNKNOWN_GREY} count as free, although ROS saves "
             f"unknown cells in that grey. It covers {doubtful:.0%} of the map, and the robot will "
