@@ -135,3 +135,10 @@ def test_the_stateless_step_with_noise_of_its_own():
     np.testing.assert_allclose(step.predict(mean, factor, row).mean, F @ x0)
     with pytest.raises(ValueError, match="do not fit 3 components"):
         step.predict(mean[:2], factor, row)
+
+
+def test_a_step_without_a_valid_time_names_its_own_row():
+    kalman = motes.KalmanFilter(motes.models.local_level())
+    kalman.run([1, 2, 3])
+    with pytest.raises(ValueError, match="t is nan at row 3"):
+        kalman.step(4, t=np.nan)

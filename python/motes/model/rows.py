@@ -211,9 +211,9 @@ def _seconds(name: str, times: Any, clock: Clock, count: int) -> tuple[Floats, i
             f"{name} has shape {stamps.shape}; ({count},) is needed, one time for each row"
         )
     if (invalid := ~np.isfinite(stamps)).any():
-        raise ValueError(
-            f"{name} is {stamps[invalid][0]} at row {invalid.argmax()}; every row needs a time"
-        )
+        # One step's row is counted from the filter's start, and a series' from its own.
+        row = int(clock.row[K]) + 1 if name == "t" and clock.row is not None else invalid.argmax()
+        raise ValueError(f"{name} is {stamps[invalid][0]} at row {row}; every row needs a time")
     if count == 0:
         return np.empty(0), clock.origin
     if clock.row is not None and dated != (clock.origin is not None):
