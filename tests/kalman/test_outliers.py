@@ -60,6 +60,20 @@ def test_a_jump_does_not_lock_the_filter_out(defence):
 
 
 @each_defence
+def test_a_sensor_that_fits_does_not_keep_a_slower_one_locked_out(defence):
+    eye = np.eye(2)
+    wary = motes.KalmanFilter(motes.LinearModel(eye, eye, eye / 100, eye, [0, 0], eye), **defence)
+    y = np.zeros((400, 2))
+    y[50:, 0], y[::2, 0] = 1000, NAN
+    result = wary.run(y)
+    assert np.flatnonzero(result.outliers).tolist() == [51, 53, 55, 57, 59]
+    np.testing.assert_allclose(result.mean[-1], [1000, 0], atol=0.01)
+    wary.run(y[:55])
+    rest = pickle.loads(pickle.dumps(wary)).run(y[55:], resume=True)
+    np.testing.assert_array_equal(rest.mean, result.mean[55:])
+
+
+@each_defence
 def test_a_copy_remembers_the_outliers_so_far(defence):
     y = np.repeat([0.0, 50.0], [10, 10])
     wary = motes.KalmanFilter(level(), **defence)

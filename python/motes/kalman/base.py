@@ -274,4 +274,7 @@ class GaussianFilter(Filter):
         n = self._layout.n_states
         if mean.shape != (n,) or factor.shape != (n, n):
             raise ValueError("the saved mean and factor do not fit the model")
-        self._engine.restore(mean, factor, whole_number("streak", state["streak"], 0, 2**64 - 1))
+        saved = state["streak"]
+        counts = saved if isinstance(saved, list | tuple) else [saved] * self._layout.n_observed
+        streaks = [whole_number("streak", count, 0, 2**64 - 1) for count in counts]
+        self._engine.restore(mean, factor, streaks)

@@ -228,20 +228,23 @@ impl GaussianEngine {
         matrix(py, [n, n], |out| self.engine.state().0.write_covariance(out))
     }
 
-    fn snapshot<'py>(&self, py: Python<'py>) -> (Vector<'py>, Matrix<'py>, u64) {
-        let (belief, streak) = self.engine.state();
+    fn snapshot<'py>(&self, py: Python<'py>) -> (Vector<'py>, Matrix<'py>, Vec<u64>) {
+        let (belief, streaks) = self.engine.state();
         let (mean, factor) = belief_arrays(py, belief);
-        (mean, factor, streak)
+        (mean, factor, streaks.to_vec())
     }
 
     fn restore(
         &mut self,
         mean: PyReadonlyArray1<f64>,
         factor: PyReadonlyArray2<f64>,
-        streak: u64,
+        streaks: Vec<u64>,
     ) -> PyResult<()> {
         let (mean, factor) = mean_and_factor(self.engine.step.sizes().0, &mean, &factor)?;
-        self.engine.restore(Belief::from_factor(&mean, &factor), streak);
+        if streaks.len() != self.engine.step.sizes().1 {
+            return Err(value_error("one streak is needed for each observed value"));
+        }
+        self.engine.restore(Belief::from_factor(&mean, &factor), &streaks);
         Ok(())
     }
 

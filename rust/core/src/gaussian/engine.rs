@@ -74,8 +74,9 @@ pub struct Job<'a> {
 pub struct Engine {
     pub step: Step,
     belief: Belief,
-    /// The outliers since the last row that was none.
-    streak: u64,
+    /// For each observed value, the outliers on end among the rows that had it. With one count for
+    /// all, a sensor that fits would keep one that does not locked out.
+    streaks: Vec<u64>,
     /// Set while the last row's matrices can be used again: whether they include those of the
     /// details, and those of the trail.
     settled: Option<(bool, bool)>,
@@ -95,7 +96,7 @@ impl Engine {
             refiner: Refiner::new(refinements, &step),
             step,
             belief: Belief::new(n),
-            streak: 0,
+            streaks: vec![0; m],
             settled: None,
             row_len,
             trial: Belief::new(n),
@@ -104,14 +105,15 @@ impl Engine {
         }
     }
 
-    /// All that changes as it runs: the belief, and the outliers since the last row that was none.
-    pub fn state(&self) -> (&Belief, u64) {
-        (&self.belief, self.streak)
+    /// All that changes as it runs: the belief, and each observed value's outliers on end.
+    pub fn state(&self) -> (&Belief, &[u64]) {
+        (&self.belief, self.streaks.as_slice())
     }
 
-    pub fn restore(&mut self, belief: Belief, streak: u64) {
+    pub fn restore(&mut self, belief: Belief, streaks: &[u64]) {
         assert_eq!(belief.n, self.belief.n);
-        (self.belief, self.streak, self.settled) = (belief, streak, None);
+        self.streaks.copy_from_slice(streaks);
+        (self.belief, self.settled) = (belief, None);
     }
 
     pub fn row_len(&self) -> usize {
@@ -128,7 +130,7 @@ impl Engine {
         self.settled = None;
         self.step.start(row, &mut self.trial)?;
         std::mem::swap(&mut self.belief, &mut self.trial);
-        self.streak = 0;
+        self.streaks.fill(0);
         Ok(())
     }
 
@@ -232,13 +234,20 @@ impl Engine {
             let covariance = &mut out.observation_covariance[index * m * m..][..m * m];
             step.describe(simd, (n, m), settled, mean, covariance);
         }
-        let mut streak = self.streak;
+        let mut streak: u64 = 0;
         let fit = match &mut self.refiner {
             _ if seen == 0 => Fit { nis: f64::NAN, ..Fit::default() },
             _ if settled => {
                 step.conditioner.move_mean(simd, (n, m), &step.observation.linear, trial, link)?
             }
-            Some(refiner) => refiner.update(step, row, trial, link, &mut streak)?,
+            Some(refiner) => {
+                for (own, value) in self.streaks.iter().zip(values) {
+                    if !value.is_nan() {
+                        streak = streak.max(*own);
+                    }
+                }
+                refiner.update(step, row, trial, link, &mut streak)?
+            }
             None => step.conditioner.condition(
                 simd,
                 (n, m),
@@ -262,7 +271,13 @@ impl Engine {
             std::mem::swap(&mut belief.factor, &mut trial.factor);
         }
         quads::copy(&mut belief.mean, &trial.mean, width(n));
-        self.streak = streak;
+        if self.refiner.is_some() && fit.count > 0 {
+            for (own, value) in self.streaks.iter_mut().zip(values) {
+                if !value.is_nan() {
+                    *own = if streak == 0 { 0 } else { own.saturating_add(1) };
+                }
+            }
+        }
         history.log_likelihood[index] = fit.log_likelihood;
         if let Some(trail) = &mut history.trail {
             write_trail(trail, index, n, belief, &self.link);

@@ -57,7 +57,7 @@ impl Refiner {
 
     /// The whole update, once `step` has compared the row with its prediction.
     ///
-    /// `streak` counts the outliers since the last row that was none.
+    /// `streak` is the longest run of outliers among the row's values, and is brought up to date.
     pub fn update(
         &mut self,
         step: &mut Step,
