@@ -24,7 +24,7 @@ pub enum Method {
     /// As `FirstOrder`. The last `d * d` rows are the second derivatives, by the states and then
     /// by `d - n` standard normal draws.
     SecondOrder { d: usize },
-    /// The terms hold only the noise that is the same at every point.
+    /// The terms hold only a linear part, and the noise that is the same at every point.
     Points(Box<PointRule>),
 }
 

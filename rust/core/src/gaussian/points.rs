@@ -175,7 +175,7 @@ impl PointRule {
         (centre, magnitude)
     }
 
-    /// Adds to the mean of `linear`, sets its slope and deficit, and writes the leftover `sources`.
+    /// Adds to the mean and slope of `linear`, sets its deficit, and writes the leftover `sources`.
     pub(super) fn regress(
         &mut self,
         linear: &mut Linear,
@@ -213,7 +213,7 @@ impl PointRule {
                     let terms = units.iter().zip(&self.weights).zip(&self.odd);
                     self.slopes[j] = terms.map(|((unit, weight), odd)| unit * weight * odd).sum();
                     if is_value && j < linear.n {
-                        *at_mut(&mut linear.slope, w, j, i) = self.slopes[j];
+                        *at_mut(&mut linear.slope, w, j, i) += self.slopes[j];
                     } else {
                         push(self.slopes[j]);
                     }
