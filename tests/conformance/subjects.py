@@ -88,7 +88,7 @@ SUBJECTS = [
     Subject(
         "adaptive",
         lambda model: motes.AdaptiveKalmanFilter(
-            model, learn_process_cov=False, learn_measurement_cov=False
+            model, learn_process_cov=False, learn_observation_cov=False
         ),
     ),
     Subject("switching", lambda model: motes.SwitchingKalmanFilter([model, model], 0.1)),

@@ -36,15 +36,15 @@ class AdaptiveResult(PredictedResult):
     Attributes:
         process_mean: (T, n), for a unit of time if the transition reads `dt`, and else for a row.
         process_cov: (T, n, n), for a step as long as that row's.
-        measurement_mean: (T, m).
-        measurement_cov: (T, m, m).
+        observation_mean: (T, m).
+        observation_cov: (T, m, m).
         predicted_observations, innovations, innovation_cov, nis: as in `KalmanResult`.
     """
 
     process_mean: Floats
     process_cov: Floats
-    measurement_mean: Floats
-    measurement_cov: Floats
+    observation_mean: Floats
+    observation_cov: Floats
 
 
 class AdaptiveKalmanFilter(LearningFilter):
@@ -57,16 +57,16 @@ class AdaptiveKalmanFilter(LearningFilter):
     from the level of a random walk, and m observed values reveal at most n * m numbers of Q.
 
     Args:
-        learn_process_cov, learn_measurement_cov: whether to learn Q, and R.
+        learn_process_cov, learn_observation_cov: whether to learn Q, and R.
         process_mean_std: how large the process noise's mean (a drift) may be, as the standard
             deviation of its prior. One for all states, or one for each; with 0 it is not learned.
-        measurement_mean_std: likewise for the measurement noise's mean (a bias).
+        observation_mean_std: likewise for the measurement noise's mean (a bias).
         structure: "full" learns every entry of a covariance; "scale" one factor on the model's,
             which needs fewer rows and far less time for a large state.
         memory: below 1, the covariances follow change over about `1 / (1 - memory)` rows.
 
     >>> result = AdaptiveKalmanFilter(motes.models.local_level()).run(y)
-    >>> result.process_cov[-1], result.measurement_cov[-1]
+    >>> result.process_cov[-1], result.observation_cov[-1]
     """
 
     _result_type = AdaptiveResult
@@ -76,9 +76,9 @@ class AdaptiveKalmanFilter(LearningFilter):
         model: Model,
         *,
         learn_process_cov: bool = True,
-        learn_measurement_cov: bool = True,
+        learn_observation_cov: bool = True,
         process_mean_std: ArrayLike = 0.0,
-        measurement_mean_std: ArrayLike = 0.0,
+        observation_mean_std: ArrayLike = 0.0,
         structure: str = "full",
         memory: float = 1.0,
     ) -> None:
@@ -86,21 +86,21 @@ class AdaptiveKalmanFilter(LearningFilter):
         super().__init__(model._layout)
         n, m = model.n_states, model.n_observed
         learn = {"learn_process_cov": learn_process_cov}
-        learn["learn_measurement_cov"] = learn_measurement_cov
+        learn["learn_observation_cov"] = learn_observation_cov
         for name, switch in learn.items():
             if not isinstance(switch, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {switch!r}")
         drift = spreads("process_mean_std", process_mean_std, n, "state")
-        bias = spreads("measurement_mean_std", measurement_mean_std, m, "observed value")
+        bias = spreads("observation_mean_std", observation_mean_std, m, "observed value")
         full = one_of("structure", structure, ("full", "scale")) == "full"
         self._memory = real_number("memory", memory, 0.5, 1)
         self._model = model
-        self._options = learn | {"process_mean_std": drift, "measurement_mean_std": bias}
+        self._options = learn | {"process_mean_std": drift, "observation_mean_std": bias}
         self._options |= {"structure": structure, "memory": self._memory}
         #: Which of the n + m means are learned; they follow the model's states in this order.
         self._unknown = np.flatnonzero(np.concatenate([drift, bias]))
         self._size = size = n + len(self._unknown)
-        count = (learn_process_cov * n * (n + 1) + learn_measurement_cov * m * (m + 1)) // 2
+        count = (learn_process_cov * n * (n + 1) + learn_observation_cov * m * (m + 1)) // 2
         require_memory(full * 32 * count * (count + size**2), f'structure="full" for {n} states')
         laws, layout = _with_means(model, drift, bias), model._layout
 
@@ -130,14 +130,14 @@ class AdaptiveKalmanFilter(LearningFilter):
         return self._current("process_cov")
 
     @property
-    def measurement_mean(self) -> Floats:
+    def observation_mean(self) -> Floats:
         """(m,)."""
-        return self._current("measurement_mean")
+        return self._current("observation_mean")
 
     @property
-    def measurement_cov(self) -> Floats:
+    def observation_cov(self) -> Floats:
         """(m, m)."""
-        return self._current("measurement_cov")
+        return self._current("observation_cov")
 
     def _description_shapes(self) -> Shapes:
         size, m = self._size, self._layout.n_observed
@@ -146,7 +146,7 @@ class AdaptiveKalmanFilter(LearningFilter):
             "cov": (size, size),
             "mode": (),
             "process_cov": (size, size),
-            "measurement_cov": (m, m),
+            "observation_cov": (m, m),
         }
 
     def _shown(self, fields: Columns) -> Columns:
@@ -158,7 +158,7 @@ class AdaptiveKalmanFilter(LearningFilter):
             "cov": fields["cov"][:, :n, :n],
             "process_mean": means[:, :n],
             "process_cov": fields["process_cov"][:, :n, :n],
-            "measurement_mean": means[:, n:],
+            "observation_mean": means[:, n:],
         }
 
     def _smoothing_engine(self) -> _core.LearningEngine:
