@@ -16,6 +16,7 @@ from ..._core import __version__
 from ..._files import replacing
 from ...errors import FilterError, collecting_warnings
 from ...filtering.signal import Signal
+from ..ranking import plain
 from ..series import Series
 from . import figures
 
@@ -162,7 +163,11 @@ def _diagnostics(comparison: Comparison, names: Sequence[str]) -> list[dict[str,
 
 def _figure(value: Any, field: str = "") -> str:
     if isinstance(value, np.ndarray | list | tuple):
-        return ", ".join(_figure(item) for item in np.ravel(value).tolist())
+        # Not as one array: each column may have its own number of coefficients.
+        items = plain(value)
+        if not isinstance(items, list):
+            return _figure(items)
+        return ", ".join(f"[{_figure(i)}]" if isinstance(i, list) else _figure(i) for i in items)
     if value is None or (isinstance(value, float) and not np.isfinite(value)):
         return "\u2013"
     if not isinstance(value, float):
