@@ -212,6 +212,22 @@ def test_a_wide_angle_keeps_its_spread(rule):
 
 
 @each_rule
+@pytest.mark.parametrize("std", [0.5, 1.9, 10.0])
+def test_a_bearing_settles_a_heading_that_is_unknown(rule, std):
+    model = motes.Model(
+        motes.Normal([0, 0, 0], [1e-4, 1e-4, std]),
+        lambda x, step: motes.Normal([x[0], x[1], motes.wrap_angle(x[2] + 0.5)], 0),
+        lambda x, step: motes.Normal(np.arctan2(-x[1], 5 - x[0]) - x[2], 0.02),
+        angles=[2],
+        observed_angles=[0],
+    )
+    result = rule(model).smooth([NAN, 0.5])
+    gain = std**2 / (std**2 + 0.02**2)
+    np.testing.assert_allclose(result.mean[:, 2], [-gain, 0.5 - gain], rtol=1e-6)
+    np.testing.assert_allclose(result.std[:, 2], 0.02 * np.sqrt(gain), rtol=1e-5)
+
+
+@each_rule
 def test_a_missing_value_need_not_be_computable(rule):
     def model(second):
         return scalar(

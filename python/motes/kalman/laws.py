@@ -42,7 +42,8 @@ def native_law(
         rows: list[list[Expr]], zeroed: list[Key], order: int = 0, points: Any = None
     ) -> _core.GaussianLaw:
         entries = [entry for row in rows for entry in row]
-        constants, formulas = _terms(entries, zeroed, [*row_keys, *states * (order > 0)])
+        reads_state = order > 0 or points is not None
+        constants, formulas = _terms(entries, zeroed, [*row_keys, *states * reads_state])
         return _core.GaussianLaw(
             n_states=n_states,
             constants=constants.reshape(len(rows), law.size),
@@ -57,8 +58,12 @@ def native_law(
     if not varying and is_affine(value, states + draws):
         return build([value, *jacobian(value, states + draws).T.tolist(), *fixed], states + draws)
     if isinstance(rule, PointRule):
-        outputs = [*value, *(entry for source in varying for entry in source)]
         jumps = [i for i in law.angles if any(n.op not in _CONTINUOUS for n in walk([value[i]]))]
+        straight = _straight_part(value, jumps, states)
+        curved = [
+            v if part is ZERO else v - part for v, part in zip(value, straight[0], strict=True)
+        ]
+        outputs = [*curved, *(entry for source in varying for entry in source)]
         program = compile_program(outputs, states + draws, row_keys)
         chosen = rule.points(d := n_states + len(draws))
         count = 2 * len(chosen.weights) + 2 * d
@@ -66,7 +71,7 @@ def native_law(
         size = 3 * 8 * count * (2 * d + (2 + 4 // law.size) * len(outputs))
         require_memory(size, f"the {law.role} at {2 * len(chosen.weights) + 1:,} points")
         points = (program, *chosen, jumps)
-        return build([[ZERO] * law.size] * (1 + n_states) + fixed, [], points=points)
+        return build(straight + fixed, [], points=points)
     # Noise whose size varies becomes further draws, so that second derivatives see it.
     added = [symbol("noise", len(draws) + index) for index in range(len(varying))]
     value = [total([v, inner([row[i] for row in varying], added)]) for i, v in enumerate(value)]
@@ -76,6 +81,20 @@ def native_law(
     if rule.order == 2:
         rows += [row for slope in slopes for row in jacobian(slope, states + draws).T.tolist()]
     return build(rows, draws, rule.order)
+
+
+def _straight_part(value: Sequence[Expr], jumps: list[int], states: list[Key]) -> list[list[Expr]]:
+    """The value and the slopes of the states that these angles add or subtract, such as a heading.
+
+    The points' differences in an angle that may jump are wrapped, which would fold a heading more
+    than half a turn from the mean back to the other side. So that part is kept from the points.
+    """
+    rows = [[ZERO] * len(value) for _ in range(1 + len(states))]
+    for i in jumps:
+        for k, slope in enumerate(jacobian([value[i]], states)[0]):
+            if slope.op == "const" and abs(slope.value) == 1:
+                rows[0][i], rows[1 + k][i] = rows[0][i] + slope * symbol("x", k), slope
+    return rows
 
 
 def _split(
