@@ -14,7 +14,7 @@ each_family = pytest.mark.parametrize(
         motes.RobustKalmanFilter,
         lambda model: motes.SwitchingKalmanFilter([model, model], 0.1),
         lambda model: motes.AdaptiveKalmanFilter(
-            model, learn_process_cov=False, learn_measurement_cov=False
+            model, learn_process_cov=False, learn_observation_cov=False
         ),
     ],
 )
