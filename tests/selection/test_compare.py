@@ -383,7 +383,9 @@ def test_modes_give_a_signal_only_if_they_observe_alike():
 
 
 def test_a_report_shows_columns_with_different_numbers_of_coefficients(tmp_path):
-    paths = [models.autoregressive(c, observation_std=0.01) for c in ([0.8], [1.2, -0.7])]
+    paths = [
+        models.autoregressive(coefficients=c, observation_std=0.01) for c in ([0.8], [1.2, -0.7])
+    ]
     y = np.hstack([model.simulate(300, seed=i)[1] for i, model in enumerate(paths)])
     comparison = motes.compare("autoregressive", y)
     (a,), (b, c) = comparison.best.params["coefficients"]
