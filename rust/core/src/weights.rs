@@ -99,7 +99,7 @@ fn largest_plain<S: Simd>(simd: S, plain: &[f64]) -> f64 {
 
 /// The largest value, or NaN if there is one.
 #[inline(always)]
-fn peak<S: Simd>(simd: S, values: &[f64]) -> f64 {
+pub(crate) fn peak<S: Simd>(simd: S, values: &[f64]) -> f64 {
     let mut largest = [f64x4::splat(simd, f64::NEG_INFINITY); 4];
     let mut invalid = largest[0].is_nan();
     for chunk in values.as_chunks::<LANES>().0 {

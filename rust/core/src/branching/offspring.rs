@@ -9,6 +9,7 @@ use crate::particle::{States, states};
 use crate::random::Stream;
 use crate::simd::{Level, padded};
 use crate::tape::Frame;
+use crate::{dispatch, weights};
 
 /// The paths at the moment when they branch.
 pub(super) struct Nursery {
@@ -100,9 +101,7 @@ impl Nursery {
                 &mut ColumnsMut::none(lanes),
                 scores,
             );
-            // The bits of such numbers are in their order, with infinity and then NaN on top.
-            let bits = scores[..lanes].iter().map(|score| score.to_bits()).max();
-            peak[0] = f64::from_bits(bits.unwrap_or(0));
+            peak[0] = dispatch!(level, simd => weights::peak(simd, &scores[..lanes]));
         });
         let sound = peaks.iter().all(|peak| peak.is_finite());
         sound.then(|| peaks.iter().copied().fold(0.0, f64::max)).ok_or(Failure::Invalid)

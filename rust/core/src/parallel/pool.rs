@@ -44,7 +44,6 @@ impl Job<'_> {
 struct OwnLine<T>(T);
 
 struct Pool {
-    process: u32,
     /// Locked for the length of a job.
     helpers: Mutex<Vec<Thread>>,
     door: OwnLine<AtomicU64>,
@@ -69,19 +68,31 @@ pub fn run(threads: usize, parts: usize, task: Task) {
     (0..parts).for_each(|index| task(0, index));
 }
 
+static CURRENT: AtomicPtr<Pool> = AtomicPtr::new(std::ptr::null_mut());
+
+/// A forked child inherits the pool but none of its threads, so it leaks it and makes another.
+/// Comparing process ids instead would cost a system call in every loop.
+#[cfg(unix)]
+fn forget_pool_at_fork() {
+    extern "C" fn forget() {
+        CURRENT.store(std::ptr::null_mut(), Relaxed);
+    }
+    // SAFETY: the handler only stores to an atomic, which is allowed after a fork, and it does no
+    // harm to run it twice.
+    unsafe { libc::pthread_atfork(None, None, Some(forget)) };
+}
+
 impl Pool {
-    /// A forked child inherits the pool but none of its threads, so it leaks it and makes another.
     fn of_this_process() -> &'static Pool {
-        static CURRENT: AtomicPtr<Pool> = AtomicPtr::new(std::ptr::null_mut());
-        let process = std::process::id();
         loop {
             let current = CURRENT.load(Acquire);
             // SAFETY: the pointer is null or came from `Box::leak` below, and is never freed.
-            if let Some(pool) = unsafe { current.as_ref() }.filter(|pool| pool.process == process) {
+            if let Some(pool) = unsafe { current.as_ref() } {
                 return pool;
             }
+            #[cfg(unix)]
+            forget_pool_at_fork();
             let fresh = Box::leak(Box::new(Pool {
-                process,
                 helpers: Mutex::default(),
                 door: OwnLine::default(),
                 job: AtomicPtr::default(),
@@ -168,7 +179,7 @@ impl Pool {
 /// Spins, and now and then offers the core to another thread; true when it did.
 fn pause(spins: &mut u32) -> bool {
     *spins = spins.wrapping_add(1);
-    let offer = spins.is_multiple_of(256);
+    let offer = spins.is_multiple_of(1024);
     if offer {
         std::thread::yield_now()
     } else {
