@@ -225,9 +225,7 @@ def test_the_default_filter_suits_the_model():
 
 def test_particles_take_over_from_a_gaussian_filter_that_was_misled():
     y = models.gordon(noise_std=3.0).simulate(210, seed=5)[1]
-    found = motes.fit(
-        models.gordon, y, start={"noise_std": 6.0}, bounds={"noise_std": (0, None)}
-    )
+    found = motes.fit(models.gordon, y, start={"noise_std": 6.0}, bounds={"noise_std": (0, None)})
     assert abs(found.params["noise_std"] - 3) < 3 * found.standard_errors["noise_std"] < 1.5
 
 
