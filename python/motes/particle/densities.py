@@ -26,24 +26,28 @@ class NoDensityError(ValueError):
     """Its message is the reason."""
 
 
-def exact_log_density(law: Law, values: Sequence[Expr], *, gaps: bool = False) -> Expr:
+def exact_log_density(
+    law: Law, values: Sequence[Expr], *, gaps: bool = False, nearest_turn: bool = False
+) -> Expr:
     """Unlike `Law.log_density`, with the law's own draws integrated out.
 
-    It is NaN or +inf on a row where the noise vanishes, as it may when dt = 0.
+    It is NaN or +inf on a row where the noise vanishes, as it may when dt = 0. An angle's
+    density is summed over all turns, unless `nearest_turn`.
     """
+    summed = () if nearest_turn else law.angles
     outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, law.angles)
     distribution = law.distribution
     if any(kind == "draw" for kind, _ in symbols(distribution._expressions())):
         if gaussian := _as_gaussian(law):
             distribution = gaussian
-        elif not gaps and (score := _added_draws_score(law, outcome)) is not None:
+        elif not gaps and (score := _added_draws_score(law, outcome, summed)) is not None:
             return score
         else:
             raise NoDensityError("its step.draw noise does not simply add, so it has no density")
     for check in distribution._density_checks():
         if check.holds.constant == 0:
             raise NoDensityError(check.complaint)
-    return circular_log_density(distribution, outcome, dict.fromkeys(_state_angles(law), ONE))
+    return circular_log_density(distribution, outcome, dict.fromkeys(summed, ONE))
 
 
 def conditional_log_density(law: Law, values: Sequence[Expr], noise: Noise) -> Expr:
@@ -51,11 +55,6 @@ def conditional_log_density(law: Law, values: Sequence[Expr], noise: Noise) -> E
     outcome, radians = Outcome.complete(values, law.angles), dict.fromkeys(law.angles, ONE)
     score = circular_log_density(law.distribution, outcome, radians)
     return substitute([score], law._sampled_draws(noise))[0]
-
-
-def _state_angles(law: Law) -> Sequence[int]:
-    """An observed angle is scored on its nearest turn alone, as every other filter scores it."""
-    return () if law.role == "observation" else law.angles
 
 
 def _as_gaussian(law: Law) -> MultivariateNormal | None:
@@ -78,7 +77,7 @@ def _as_gaussian(law: Law) -> MultivariateNormal | None:
     return MultivariateNormal(vector(substitute(form.mean, silent)), cov)
 
 
-def _added_draws_score(law: Law, outcome: Outcome) -> Expr | None:
+def _added_draws_score(law: Law, outcome: Outcome, summed: Sequence[int]) -> Expr | None:
     """The density of a value whose every component is `a + b * draw`, each with its own draw."""
     drawn, values = keys("draw", sum(draw.size for draw in law.draws)), law.distribution._mean()
     owners = [sorted(symbols([value]) & set(drawn)) for value in values]
@@ -103,7 +102,7 @@ def _added_draws_score(law: Law, outcome: Outcome) -> Expr | None:
             if not symbols([centre]).isdisjoint(drawn):
                 return None
             gap = centre + apply("wrap", gap - centre)
-        if index in _state_angles(law):
+        if index in summed:
             radians[key] = abs(slope)
         solved[key] = gap / slope
         terms.append(-apply("log", abs(slope)))

@@ -131,7 +131,8 @@ class Prediction:
         """At `points` (n, count); and, after a step, the shares of `Laws.mix`."""
         laws = self.laws
         if self.before:
-            logs, shares = laws.mix(laws.forward, self.row, self._sources, 1 << len(points), points)
+            forward = laws.forward(*self._pilots, self.row)
+            logs, shares = laws.mix(forward, self.row, self._sources, 1 << len(points), points)
         elif laws.prior is None:
             return np.where((points == self._pilots[1][:, :1]).all(axis=0), 0.0, -np.inf), None
         else:

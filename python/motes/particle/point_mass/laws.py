@@ -41,7 +41,8 @@ class Laws:
         if not seen and is_discrete(law.distribution):
             raise self._refusal(f"needs continuous states, but the {law.role} gives whole numbers")
         try:
-            return exact_log_density(law, values, gaps=seen and len(values) > 1)
+            # Every filter scores an observed angle on its nearest turn.
+            return exact_log_density(law, values, gaps=seen and len(values) > 1, nearest_turn=seen)
         except NoDensityError as error:
             raise self._refusal(f"needs the density of the {law.role}, but {error}") from None
 
@@ -55,19 +56,38 @@ class Laws:
             able.append("UnscentedKalmanFilter")
         return ValueError(f"PointMassFilter {complaint}. Use {' or '.join(able)}")
 
-    def _pair(self, varying: str, shared: str) -> _core.Program:
+    def _pair(self, score: Expr, varying: str, shared: str) -> _core.Program:
         n, row_keys = self.model.n_states, self.model._layout.row_keys
-        return compile_program([self._move], keys(varying, n), keys(shared, n) + row_keys)
+        return compile_program([score], keys(varying, n), keys(shared, n) + row_keys)
+
+    def forward(self, parents: Floats, children: Floats, row: Floats) -> _core.Program:
+        """The transition's log-density at many later states, from one earlier state.
+
+        Summing an angle's turns triples the cost, so it is left out where it changes the density
+        of none of these sampled moves, each (n, count).
+        """
+        if not self.model.angles:
+            return self._all_turns
+        nearest, difference = self._nearest_turn
+        errors = difference.evaluate(np.vstack([parents, children]), row)
+        return nearest if (np.abs(errors) < 1e-12).all() else self._all_turns
 
     @cached_property
-    def forward(self) -> _core.Program:
-        """The transition's log-density at many later states, from one earlier state."""
-        return self._pair("next", "x")
+    def _all_turns(self) -> _core.Program:
+        return self._pair(self._move, "next", "x")
+
+    @cached_property
+    def _nearest_turn(self) -> tuple[_core.Program, _core.Program]:
+        """The cheaper density, and its error as a function of both states."""
+        model, n = self.model, self.model.n_states
+        score = exact_log_density(model._transition, variables("next", n), nearest_turn=True)
+        both, row_keys = keys("x", n) + keys("next", n), model._layout.row_keys
+        return self._pair(score, "next", "x"), compile_program([score - self._move], both, row_keys)
 
     @cached_property
     def backward(self) -> _core.Program:
         """The same at one later state, from many earlier ones."""
-        return self._pair("x", "next")
+        return self._pair(self._move, "x", "next")
 
     def mix(
         self, density: _core.Program, row: Floats, sources: Sources, n_groups: int, targets: Floats
