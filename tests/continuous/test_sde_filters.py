@@ -129,6 +129,8 @@ ORDINARY = {
     "turning": (lambda x, t: np.array([np.cos(x[2]), np.sin(x[2]), 0.5]), [0, 0, 0], 9.0),
     "forced from rest": (lambda x, t: np.array([np.sin(2 * np.pi * t)]), [0], 4.5),
     "switched on": (lambda x, t: np.array([np.where(t > 1.7, 1.0, 0.0)]), [0], 3.0),
+    "a pulse": (lambda x, t: np.array([np.where((t > 5) & (t < 6), 1.0, 0.0)]), [0], 19.0),
+    "a bump": (lambda x, t: np.array([np.exp(-5 * (t - 7) ** 2)]), [0], 20.0),
     "logistic": (lambda x, t: 50 * x * (1 - x), [1e-3], 0.16),
     "Lorenz": (lorenz, [1, 1, 20], 0.5),
 }
@@ -168,6 +170,31 @@ def test_noise_that_grows_with_the_state(method):
         subject.predict(dt=4.0)
         np.testing.assert_allclose(subject.mean, 2 * np.exp(0.4), rtol=0.015)
         np.testing.assert_allclose(subject.cov, 4 * np.exp(0.8) * np.expm1(0.36), rtol=0.06)
+
+
+def test_a_taylor_step_does_not_follow_the_slope_of_a_dose_that_has_faded():
+    dosed = motes.sde(lambda x, step: np.exp(-10 * step.t) + 0 * x, 0)
+    subject = motes.KalmanFilter(motes.Model([0.0], dosed, seen))
+    subject.predict(dt=50.0)
+    assert subject.mean[0] == pytest.approx(0.1, rel=0.01)
+
+
+def test_the_outermost_particles_do_not_overshoot():
+    model = motes.Model(motes.Normal(0, 5), motes.sde(lambda x, step: -(x**3), 1), seen)
+    subject, x = motes.ParticleFilter(model, 20_000, seed=1), np.linspace(-4, 4, 801)
+    subject.predict(dt=2.0)
+    assert subject.cov[0, 0] == pytest.approx(np.average(x**2, weights=np.exp(-(x**4) / 2)), 0.04)
+
+
+@pytest.mark.parametrize("verb", ["run", "smooth"])
+def test_flags_and_warnings_are_of_the_users_rows(verb):
+    with pytest.warns(motes.MotesWarning) as caught:
+        subject = motes.ParticleFilter(nonlinear(), 500, seed=1)
+        result = getattr(subject, verb)([0, 2, 0, 40, 0], times=[0, 3, 6, 9, 12])
+    assert "collapsed at row 3:" in str(caught[0].message)
+    assert all("row 3" in str(warning.message) for warning in caught)
+    np.testing.assert_array_equal(result.resampled, [False, *(result.ess[:-1] < 250)])
+    assert 0 < result.resampled.sum() < 4
 
 
 def test_sub_steps_of_a_simulation_have_noises_of_their_own():

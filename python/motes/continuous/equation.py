@@ -43,6 +43,11 @@ from ..trace import (
 TIME, SPAN = ("t", 0), ("dt", 0)
 #: The most that a step times a rate of feedback may be, over the change allowed in a step.
 _FEEDBACK = 4
+#: The outermost particles lie about this many times as far out as the probes of `Pace`. The rate
+#: of feedback there counts up to `_STIFFER` times the probe's, as there may be a pole in between.
+_TAIL, _STIFFER = 3.0, 32.0
+#: Coefficients that read the time are looked at this often in a step, so as to notice a pulse.
+_GLANCES = 32
 
 
 def trace_coefficient(role: str, function: Any, n_states: int, step: Step) -> Exprs:
@@ -171,18 +176,26 @@ class Equation:
         # However wide the spread, a step must be short beside the dynamics' own time scale.
         limit = const((_FEEDBACK * change) ** 2)
         tests = [_within(product(values[-1], span * span), limit) for values in (now, up, down)]
+        # The tails need not be accurate, but a step that overshoots there ends in an overflow.
+        far = [x + (_TAIL - 1) * symbol("offset", i) * symbol("std", i) for i, x in enumerate(here)]
+        if (stiffest := at(coefficients[-1:], far, time)[0]) is not now[-1]:
+            tests.append(_within(apply("min", stiffest, _STIFFER**2 * now[-1]) * span**2, ONE))
+        pulses = [_missed_in_time(value, here, curved) for value in coefficients[:-1]]
         for i in range(self.size):
             movement = abs(now[i]) * span + apply("sqrt", now[self.size + i] * span)
             small = floor * symbol("spread", i) if i < n else 0.0
             missed = (abs(shifts[i]) + abs(up[i] - down[i]) * 0.5) * (span * 0.5)
             tests.append(_within(missed, change * movement + small))
+            tests.append(
+                _within(pulses[i], (change if curved else 1) * (change * movement + small))
+            )
             if curved:
                 bend = shifts[i] - (half_up[i] + half_down[i] - 2.0 * now[i])
                 tests.append(
                     _within(abs(bend) * (span * (2 / 3)), change * (change * movement + small))
                 )
-            missed = abs(shifts[self.size + i]) * (span * 0.5)
-            tests.append(_within(missed, change * movement**2 + small**2 / change))
+            for missed in (abs(shifts[self.size + i]) * (span * 0.5), pulses[self.size + i]):
+                tests.append(_within(missed, change * movement**2 + small**2 / change))
         return all_of(tests)
 
     def _feedback(self, n: int) -> Expr:
@@ -191,6 +204,26 @@ class Equation:
         for row, column in zip(slopes, slopes.T, strict=True):
             fastest = apply("max", fastest, inner(map(abs, row), map(abs, column)))
         return fastest
+
+
+def _missed_in_time(value: Expr, state: Sequence[Expr], by_slope: bool) -> Expr:
+    """How much of the value's integral over a step, at a fixed state, a straight line misses.
+
+    The line is the chord, and with `by_slope` also the tangent that a Taylor step follows.
+    """
+    if TIME not in symbols([value]):
+        return ZERO
+    time, span = symbol(*TIME), symbol(*SPAN)
+    shares = [index / _GLANCES for index in range(_GLANCES + 1)]
+    course = [at([value], state, time + span * share)[0] for share in shares]
+    rise = course[-1] - course[0]
+    gaps = (abs(v - course[0] - rise * share) for v, share in zip(course, shares, strict=True))
+    missed = total(gaps) * (1 / _GLANCES)
+    if by_slope:
+        slope = at([jacobian([value], [TIME])[0, 0]], state, time)[0]
+        # This is three times the step's error, as such errors tend to have one sign and add up.
+        missed = apply("max", missed, abs(slope * span - rise))
+    return missed * span
 
 
 def _within(error: Expr, allowed: Expr) -> Expr:
