@@ -74,6 +74,8 @@ class Filter(Recordable):
 
     #: Its fields are the names in `_columns`, and `times`, `names` and `angles`.
     _result_type: ClassVar[type[Result]] = Result
+    #: The fields in which a row that is cut into sub-steps shows the largest entry of any of them.
+    _marks: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
@@ -242,6 +244,10 @@ class Filter(Recordable):
         """The entries of the row just taken, but for its log-likelihood."""
         return {"mean": self._mean(), "cov": self._cov()}
 
+    def _health(self) -> dict[str, Any]:
+        """The entries of the `_marks`, at least, for the step just taken."""
+        return {}
+
     def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
         """Take one or more of `rows`, for about `SLICE_SECONDS`, and fill their entries.
 
@@ -303,12 +309,20 @@ class Filter(Recordable):
             entries = {name: column[: len(taken)] for name, column in columns.items()}
             self._run_some(taken, update_first, entries)
 
+        def move(part: Floats) -> None:
+            self._move(part)
+            health = self._health()
+            marks.update({name: max(marks[name], health[name]) for name in marks})
+
+        marks = dict.fromkeys(self._marks, 0)
         if self._pace is None:
             self._run_some(rows, update_first, columns)
         elif count := self._pace.whole_rows(rows) or int(update_first):
             take(rows[:count])
         else:
-            take_in_parts(self, self._pace, rows[0], self._move, lambda part: take(part[None]))
+            take_in_parts(self, self._pace, rows[0], move, lambda part: take(part[None]))
+            for name, mark in marks.items():
+                columns[name][0] = max(columns[name][0], mark)
 
     def _new_columns(self, count: int) -> Columns:
         entries = self._columns()

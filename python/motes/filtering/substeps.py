@@ -65,17 +65,28 @@ def on_all_parts(
     if pace is None or not len(rows):
         return work(rows, origin)
     parts, ends = _scouted(subject, rows, origin, resume) if pace.cuts_any(rows) else (rows, None)
+    review = subject._review
+
+    def review_rows(result: Any, first_row: int) -> None:
+        review(_at_ends(subject, result, ends), first_row)
+
     try:
-        subject._pace = None
-        result = work(parts, origin)
+        subject._pace, subject._review = None, review_rows  # type: ignore[method-assign]
+        return _at_ends(subject, work(parts, origin), ends)
     finally:
         subject._pace = pace
-    if len(parts) == len(rows):
+        del subject._review
+
+
+def _at_ends(subject: Filter, result: _E, ends: NDArray[np.intp] | None) -> _E:
+    """Of the sub-steps' entries, each row's last, or its largest if it is one of the `_marks`."""
+    if ends is None or len(ends) == (n_parts := ends[-1] + 1):
         return result
+    starts = np.append(0, ends[:-1] + 1)
     by_row: dict[str, Any] = {
-        name: values[ends]
+        name: np.maximum.reduceat(values, starts) if name in subject._marks else values[ends]
         for name in (field.name for field in dataclasses.fields(result))
-        if isinstance(values := getattr(result, name), np.ndarray) and len(values) == len(parts)
+        if isinstance(values := getattr(result, name), np.ndarray) and len(values) == n_parts
     }
     return dataclasses.replace(result, **by_row)
 

@@ -60,6 +60,7 @@ class ParticleFilter(CloudFilter):
     """
 
     _result_type: ClassVar[type[Result]] = ParticleResult
+    _marks = ("resampled",)
     _warns_of_collapse = True
 
     def __init__(
@@ -216,12 +217,15 @@ class ParticleFilter(CloudFilter):
             **({} if self._recovery is None else {"alarm": ((), float)}),
         }
 
-    def _row_results(self) -> dict[str, Any]:
+    def _health(self) -> dict[str, Any]:
         health = {"ess": self._engine.ess(), "resampled": self._resampled, "skipped": self._skipped}
         health["n_particles"] = self._engine.count()
         if self._recovery is not None:
             health["alarm"] = self._engine.alarm()[0]
-        return super()._row_results() | health
+        return health
+
+    def _row_results(self) -> dict[str, Any]:
+        return super()._row_results() | self._health()
 
     def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
         before = self._count_rows()

@@ -14,6 +14,7 @@ from ..errors import warn
 from ..filtering.progress import Progress
 from ..model import BatchModel, Model
 from ..model.law import keys, variables
+from ..model.layout import K
 from ..trace import compile_program
 from .cloud import PAIRS_PER_CALL, Cloud
 from .densities import NoDensityError, exact_log_density
@@ -130,7 +131,7 @@ def trace_back(
         backward_sampled=sampled,
         diversity=diversity,
     )
-    _warn_if_coalesced(result, filtered, count)
+    _warn_if_coalesced(result, filtered, count, rows[:, K])
     return result
 
 
@@ -144,16 +145,17 @@ def _method(density: _core.Program | str, sampled: NDArray[np.bool_]) -> tuple[s
 
 
 def _warn_if_coalesced(
-    result: SmoothedParticleResult, filtered: ParticleResult, count: int
+    result: SmoothedParticleResult, filtered: ParticleResult, count: int, numbers: Floats
 ) -> None:
+    """`numbers` are those of the user's rows, which their sub-steps share."""
     # Where the filter itself had few particles, or no doubt, the smoother has lost nothing.
     had_many = (np.minimum(filtered.ess, count) > 4 * _COALESCED) & filtered.std.any(axis=1)
-    if len(thin := np.flatnonzero((result.diversity < _COALESCED) & had_many)):
+    if len(thin := np.unique(numbers[(result.diversity < _COALESCED) & had_many])):
         cause, advice = f"they follow the genealogy, as {result.reason}", "give every state noise"
         if result.reason is None:
             cause, advice = "few backward moves were accepted", "raise n_moves"
         warn(
             f"the smoothed trajectories pass through fewer than {_COALESCED} different particles "
-            f"on {len(thin):,} rows, the last being row {thin[-1]}, so the estimates there are "
-            f"noisy and their spread is too small ({cause}). Use more particles, or {advice}"
+            f"on {len(thin):,} rows, the last being row {thin[-1]:.0f}, so the estimates there "
+            f"are noisy and their spread is too small ({cause}). Use more particles, or {advice}"
         )

@@ -73,6 +73,7 @@ class PointMassFilter(PosteriorFilter):
     """
 
     _result_type: ClassVar[type[Result]] = PointMassResult
+    _marks = ("escaped", "coarse")
     _model: Model
     _belief: Belief
 
@@ -255,9 +256,11 @@ class PointMassFilter(PosteriorFilter):
     def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
         return super()._columns() | {"escaped": ((), float), "coarse": ((), bool)}
 
+    def _health(self) -> dict[str, Any]:
+        return {"escaped": self._belief.escaped, "coarse": bool(self._belief.too_coarse_for)}
+
     def _row_results(self) -> dict[str, Any]:
-        health = {"escaped": self._belief.escaped, "coarse": bool(self._belief.too_coarse_for)}
-        return super()._row_results() | health
+        return super()._row_results() | self._health()
 
     def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
         # Simulated, since a far forecast is too wide for any grid to resolve one step's noise.
