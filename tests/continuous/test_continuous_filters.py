@@ -378,6 +378,25 @@ def test_a_bad_model_is_refused(changes, complaint):
         motes.ContinuousModel(**parts | changes)
 
 
+@pytest.mark.parametrize(
+    "signal",
+    [
+        lambda x: np.linalg.norm(x[:1] - 1),
+        lambda x: np.sqrt(x[0] ** 2),
+        lambda x: (x[0] ** 2) ** 0.5,
+        lambda x: np.hypot(x[0], 0),
+        lambda x: np.arctan2(x[1], x[0]),
+    ],
+)
+def test_a_kink_or_a_jump_is_refused_under_other_names(signal):
+    def model(function):
+        return motes.ContinuousModel(motes.Normal([0, 0], 1), own, 1, lambda x, step: function(x))
+
+    with pytest.raises(ValueError, match="kink or a jump"):
+        motes.BranchingFilter(model(signal))
+    assert motes.BranchingFilter(model(np.linalg.norm)).n_paths == 1000
+
+
 def test_a_filter_says_what_it_cannot_serve():
     kinked = motes.ContinuousModel(motes.Normal(0, 1), own, 1, lambda x, step: np.abs(x))
     with pytest.raises(ValueError, match=r'kink.*"abs".*form="plain"'):

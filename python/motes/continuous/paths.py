@@ -42,7 +42,7 @@ from .transition import Scheme
 #: A row is one step, as in the paper, unless that would miss about this share of its movement.
 _LONG_ROW = 0.1
 _ROUGH = {*COMPARISONS, *TABLE_ARITY, "abs", "sign", "copysign", "min", "max", "select", "wrap"}
-_ROUGH |= {"floor", "ceil", "trunc", "rint", "floordiv", "mod", "fmod"}
+_ROUGH |= {"floor", "ceil", "trunc", "rint", "floordiv", "mod", "fmod", "atan2"}
 
 
 def rough_operation(signal: Sequence[Expr]) -> str | None:
@@ -50,12 +50,25 @@ def rough_operation(signal: Sequence[Expr]) -> str | None:
     varying: set[int] = set()
     for node in walk(signal):
         deciding = node.args[:1] if node.op == "select" else node.args
-        if node.op in _ROUGH and any(id(arg) in varying for arg in deciding):
+        rough = node.op in _ROUGH or _is_a_magnitude(node)
+        if rough and any(id(arg) in varying for arg in deciding):
             return node.op
         is_state = node.op == "symbol" and node.value[0] == "x"
         if is_state or any(id(arg) in varying for arg in node.args):
             varying.add(id(node))
     return None
+
+
+def _is_a_magnitude(node: Expr) -> bool:
+    """Whether it is `abs` by another name, as a range along a line is."""
+    if node.op == "hypot":
+        return any(arg.constant == 0 for arg in node.args)
+    if node.op != "sqrt":
+        return False
+    square = node.args[0]
+    while square.op == "add" and any(arg.constant == 0 for arg in square.args):
+        square = square.args[square.args[0].constant == 0]
+    return square.op == "mul" and square.args[0] is square.args[1]
 
 
 def robust_form(
