@@ -214,6 +214,10 @@ impl ParticleEngine {
         PyArray1::from_slice(py, &self.engine.cloud().moments.covariance).reshape([n, n])
     }
 
+    fn set_continuing(&mut self, continuing: bool) {
+        self.engine.set_continuing(continuing);
+    }
+
     fn turn(&self) -> (u64, u64) {
         self.engine.turn()
     }

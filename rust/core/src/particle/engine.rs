@@ -55,6 +55,7 @@ struct Frames {
 pub struct Engine {
     frames: Frames,
     pub(super) shop: Workshop,
+    continuing: bool,
 }
 
 fn prepared<'a>(frame: &'a mut Option<Frame>, row: &[f64]) -> Result<&'a Frame, Failure> {
@@ -77,7 +78,13 @@ impl Engine {
             jitter: frame(&programs.jitter),
             jump: frame(&programs.jump),
         };
-        Ok(Self { frames, shop: Workshop::new(settings, programs)? })
+        Ok(Self { frames, shop: Workshop::new(settings, programs)?, continuing: false })
+    }
+
+    /// Whether the moves to come are later sub-steps of a row. Resampling, jitter and jumps
+    /// belong to a row's first move, or their effect would grow with the number of sub-steps.
+    pub fn set_continuing(&mut self, continuing: bool) {
+        self.continuing = continuing;
     }
 
     pub fn settings(&self) -> &Settings {
@@ -112,7 +119,7 @@ impl Engine {
     /// Moves to the row if `predict`, then weighs by whatever the row observed.
     pub fn advance(&mut self, row: &[f64], predict: bool) -> Result<Report, Failure> {
         self.check_row(row)?;
-        let Self { frames, shop } = self;
+        let Self { frames, shop, continuing } = self;
         shop.check_started()?;
         let observation = &row[row.len() - shop.settings.n_observed..];
         let missing = observation.iter().filter(|value| value.is_nan()).count();
@@ -128,6 +135,9 @@ impl Engine {
         let guided = observed && missing == 0 && frames.proposal.is_some();
         let mover =
             prepared(if guided { &mut frames.proposal } else { &mut frames.transition }, row)?;
+        if *continuing {
+            return shop.sweep(Descent::Kept, Stages::new(Source::Tape(mover), scorer));
+        }
         let jump = shop.settings.recovery.map(|_| prepared(&mut frames.jump, row)).transpose()?;
         let descent = shop.select(observed.then_some(row))?;
         // Resampling only to make room, or to change the count, does not call for jitter.
