@@ -197,6 +197,28 @@ def test_flags_and_warnings_are_of_the_users_rows(verb):
     assert 0 < result.resampled.sum() < 4
 
 
+@pytest.mark.parametrize("kind", ["jitter", "jump"])
+def test_jitter_and_jumps_come_once_a_row(kind):
+    steady = motes.sde(lambda x, step: np.array([bent(x[0]), 0]), [1, 0], max_step=0.1)
+    model = motes.Model(motes.Normal([0, 0], 1), steady, seen)
+    y, times = [np.nan, np.nan, 0.0], [0.0, 5.0, 10.0]
+    if kind == "jitter":
+        subject = motes.RegularizedParticleFilter(model, 20_000, threshold=1, seed=1)
+        expected = (1 + subject.bandwidth**2) ** np.arange(3)
+    else:
+        recovery = motes.Recovery(0.1, destination=motes.Normal([0, 0], [1, 2]))
+        subject = motes.ParticleFilter(model, 20_000, recovery=recovery, seed=1)
+        expected = 4 - 3 * 0.9 ** np.arange(3)
+    stepped = pickle.loads(pickle.dumps(subject))
+    result = subject.run(y, times=times)
+    np.testing.assert_allclose(result.cov[:, 1, 1], expected, rtol=0.05)
+    for value, time in zip(y, times, strict=True):
+        stepped.step(value, t=time)
+    np.testing.assert_array_equal(stepped.cov, result.cov[-1])
+    if kind == "jitter":
+        np.testing.assert_array_equal(subject.smooth(y, times=times).cov[-1], result.cov[-1])
+
+
 def test_sub_steps_of_a_simulation_have_noises_of_their_own():
     states, _ = linear("taylor").simulate(1500, times=2.0 * np.arange(1500), seed=1)
     assert states.var() == pytest.approx(0.64 / 1.4, rel=0.12)

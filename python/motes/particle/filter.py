@@ -116,6 +116,8 @@ class ParticleFilter(CloudFilter):
         )
         self._run_seed = seed_bits(self._seed)
         self._resampled = self._skipped = False
+        #: The number of the row that the last move belonged to, which its sub-steps share.
+        self._moved_in: float | None = None
 
     @property
     def model(self) -> Model | BatchModel:
@@ -183,10 +185,16 @@ class ParticleFilter(CloudFilter):
         if self._seed is None and self._clock.row is not None:
             self._run_seed = seed_bits(None)
         self._driver.start(self._run_seed, row)
-        self._watch = self._new_watch()
+        self._watch, self._moved_in = self._new_watch(), None
+
+    def _announce(self, row: Floats) -> None:
+        """Only a row's first sub-step may resample, and so jitter or jump."""
+        if self._layout.pace is not None:
+            self._engine.set_continuing(bool(row[K] == self._moved_in))
 
     def _advance(self, row: Floats, predict: bool) -> float:
         skipped = False
+        self._announce(row)
         try:
             report = self._driver.advance(row, predict)
         except StepFailure as failure:
@@ -196,7 +204,7 @@ class ParticleFilter(CloudFilter):
             blank[self._layout.observed] = np.nan
             report = self._driver.advance(blank, predict)
         log_likelihood, _, self._resampled = report
-        self._skipped = skipped
+        self._skipped, self._moved_in = skipped, row[K]
         return log_likelihood
 
     def _skips(self, failure: StepFailure) -> bool:
@@ -232,8 +240,11 @@ class ParticleFilter(CloudFilter):
         if self._driver is self._engine:
             names = ("mean", "cov", "log_likelihoods", "ess", "resampled", "n_particles")
             outputs: list[Any] = [*(columns[name] for name in names), columns.get("alarm")]
+            self._announce(rows[0])
             try:
-                return self._engine.run(rows, update_first, SLICE_SECONDS, *outputs)
+                self._engine.run(rows, update_first, SLICE_SECONDS, *outputs)
+                self._moved_in = rows[0, K]
+                return
             except StepFailure as failure:
                 if not self._skips(failure):
                     raise
@@ -283,4 +294,4 @@ class ParticleFilter(CloudFilter):
         ]
         alarm: list[Any] = [state["alarm_odds"], state["jumpers"]]
         self._engine.restore(state["seed"], state["turn"], *arrays, *alarm)
-        self._run_seed = state["seed"]
+        self._run_seed, self._moved_in = state["seed"], None

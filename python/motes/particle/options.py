@@ -98,7 +98,7 @@ class Recovery(Recordable):
     forecasts assume that no jump comes.
 
     Args:
-        probability: of a jump, at each move. Each sub-step of an `sde` is a move.
+        probability: of a jump, at each move. A row cut into sub-steps is one move.
         destination: where a jump lands, given like a model's `initial`, which is the default.
         share: of the particles that jump while the alarm is silent.
 
