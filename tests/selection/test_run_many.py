@@ -190,6 +190,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(tmp_path):
             assert_same(*pair)
 
         candidates = ["local_level", "autoregressive", motes.ParticleFilter(MODEL)]
-        there = motes.compare(candidates, many, executor=client.get_executor()).to_frame()
-    here = motes.compare(candidates, many).to_frame()
-    assert there.drop(columns="seconds").equals(here.drop(columns="seconds"))
+        there = motes.compare(candidates, many, executor=client.get_executor())
+    here = motes.compare(candidates, many)
+    assert there.skipped == here.skipped == {}
+    assert there.to_frame().drop(columns="seconds").equals(here.to_frame().drop(columns="seconds"))

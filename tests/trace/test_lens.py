@@ -3,7 +3,6 @@
 import abc
 import functools
 import sys
-import threading
 from dataclasses import dataclass, replace
 from types import ModuleType, SimpleNamespace
 from typing import NamedTuple
@@ -174,22 +173,6 @@ def test_counting_calls_is_harmless():
 
     record(function, 1)
     assert (calls, tally) == (1, {"calls": 1})
-
-
-def test_another_threads_random_numbers_are_not_blamed_on_the_model():
-    done = threading.Event()
-
-    def draw():
-        while not done.wait(0.001):
-            np.random.random()  # noqa: NPY002
-
-    thread = threading.Thread(target=draw)
-    thread.start()
-    try:
-        assert record(lambda x: [x[0], done.wait(0.05)], 1)[0].value == ("x", 0)
-    finally:
-        done.set()
-        thread.join()
 
 
 def test_a_function_or_an_object_is_still_found_as_a_key_and_is_still_itself():

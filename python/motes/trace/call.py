@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
+from copy import deepcopy
 from functools import partial
 from typing import Any
 
@@ -36,7 +38,7 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
                 raise clearer from error
             raise
         finally:
-            drew = lens.generators.restore()
+            drew = lens.generators.undo_draws(partial(_rehearse, function, args, role))
         if failure := trace.fatal or trace.swallowed():
             raise failure
         if drew or lens.may_have_drawn():
@@ -50,6 +52,17 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
     finally:
         trace.refusal = trace.fatal = None
         trace.errors.clear()
+        current.reset(token)
+
+
+def _rehearse(function: Callable[..., Any], args: tuple[Any, ...], role: str) -> None:
+    """Call it once more, only to see what it draws. The real call has reported any failure."""
+    trace = Trace(role)
+    token = current.set(trace)
+    try:
+        with suppress(Exception):
+            Lens(trace).see_callable(function)(*map(_private, deepcopy(args)))
+    finally:
         current.reset(token)
 
 

@@ -21,6 +21,7 @@ MEND = (
     "distribution; make fixed random tables outside the function"
 )
 _MODULES = ("numpy.random", "random", "secrets")
+_TRIALS = 25
 
 
 def refuse_randomness(source: str) -> None:
@@ -81,6 +82,7 @@ class Watch:
 
     def __init__(self) -> None:
         self._watched: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = []
+        self._alone = threading.active_count() == 1
         self._add(random.getstate, random.setstate)
         self._add(partial(np.random.get_state, legacy=False), np.random.set_state)
 
@@ -96,17 +98,34 @@ class Watch:
         elif not isinstance(generator, random.SystemRandom):
             self._add(generator.getstate, generator.setstate)
 
-    def restore(self) -> bool:
-        """Put every generator back as it was, and say whether any had moved."""
+    def undo_draws(self, call_again: Callable[[], Any]) -> bool:
+        """Whether the function drew. If it did, the generators are put back as they were."""
         moved = [entry for entry in self._watched if not _same(entry[0](), entry[2])]
-        if moved and threading.active_count() > 1:
-            # A generator that goes on moving is in use by another thread, and says nothing.
-            states = [read() for read, _, _ in moved]
-            time.sleep(0.05)
-            moved = [e for e, state in zip(moved, states, strict=True) if _same(e[0](), state)]
+        if not self._alone:
+            moved = [entry for entry in moved if _moves_with(entry[0], call_again)]
         for _, write, state in moved:
             write(state)
         return bool(moved)
+
+
+def _moves_with(read: Callable[[], Any], call: Callable[[], Any]) -> bool:
+    """Whether a generator moves in every call, and mostly rests in pauses that are as long.
+
+    Generators are shared, so one movement may be another thread's doing: a Dask worker's event
+    loop draws now and then. At whatever rate it draws, it passes this by chance less than once in
+    a billion times.
+    """
+    restless = 0
+    for _ in range(_TRIALS):
+        before, started = read(), time.perf_counter()
+        call()
+        if _same(before, after := read()):
+            return False
+        time.sleep(time.perf_counter() - started)
+        restless += not _same(after, read())
+        if restless > _TRIALS // 5:
+            return False
+    return True
 
 
 def _same(a: Any, b: Any) -> bool:
