@@ -19,6 +19,13 @@ pub fn filled<T: Clone>(value: T, len: usize) -> Result<Vec<T>, OutOfMemory> {
     Ok(values)
 }
 
+/// `values.reserve(more)`, fallibly.
+#[inline]
+pub fn reserve<T>(values: &mut Vec<T>, more: usize) -> Result<(), OutOfMemory> {
+    let bytes = values.len().saturating_add(more).saturating_mul(size_of::<T>());
+    values.try_reserve(more).map_err(|_| OutOfMemory { bytes })
+}
+
 /// As numpy does for its large arrays: sweeping through small pages keeps missing the TLB.
 #[cfg(target_os = "linux")]
 fn ask_for_huge_pages<T>(memory: &mut [T]) {

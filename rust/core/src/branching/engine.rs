@@ -2,7 +2,8 @@
 
 use std::mem::swap;
 
-use super::offspring::{Candidates, Nursery, childless};
+use super::events::{Candidates, Events};
+use super::offspring::{Nursery, childless};
 use super::population::{Parents, Pass, Population};
 use super::{Failure, PLAN_LEN, Plan, Programs, SLICE_LEN, Settings, Slice, require};
 use crate::columns::BLOCK;
@@ -54,6 +55,9 @@ pub struct Engine {
     intensity: Option<Frame>,
     workers: Vec<Worker>,
     nursery: Nursery,
+    events: Events,
+    /// The parents in any slice that does not start from the current population.
+    aside: States,
     resampler: Resampler,
     ancestors: Vec<u32>,
     /// If it is followed: each path's ancestor at the time of asking.
@@ -99,6 +103,8 @@ impl Engine {
             past: vec![0.0; row_len + n_memory],
             shared: vec![0.0; n_shared],
             nursery: Nursery::new(n, 0)?,
+            events: Events::default(),
+            aside: States::with_capacity(width, 0)?,
             resampler: Resampler::new(Scheme::Systematic, max_paths)?,
             ancestors: Vec::new(),
             lineage: None,
@@ -279,60 +285,89 @@ impl Engine {
         }
         let (mut begin, mut in_spare) = (0.0, resampled);
         while begin < 1.0 {
-            let paths = if in_spare { &self.spare.paths } else { &self.current.paths };
-            let (count, rest) = (paths.count(), 1.0 - begin);
-            self.nursery.reserve(count, max_paths)?;
-            Slice { bound: 0.0, begin, length: rest }.write(&mut self.shared);
-            let (mut slices, mut candidates) = (1.0, None);
-            if let Some(intensity) = &mut self.intensity {
-                intensity.prepare(&self.shared);
-                let largest = self.nursery.largest(
-                    level,
-                    &mut self.workers,
-                    intensity,
-                    ledger.turn,
-                    paths,
-                )?;
-                let events = BOUND_MARGIN * largest * self.shared[DT];
-                if events > EVENTS_PER_SLICE * MAX_SLICES {
-                    return Err(Failure::TooManyEvents(events));
-                }
-                slices = (events * rest / EVENTS_PER_SLICE).ceil().max(1.0);
-                let (bound, length) = (BOUND_MARGIN * largest, rest / slices);
-                Slice { bound, begin, length }.write(&mut self.shared);
-                let span = length * self.shared[DT];
-                candidates = Some(Candidates { rate: bound * span, span });
+            if in_spare {
+                self.set_spare_aside()?;
             }
-            let branch = self.branch.as_mut().ok_or(Failure::Misuse("it cannot branch"))?;
-            branch.prepare(&self.shared);
-            let (nursery, workers, turn) = (&mut self.nursery, &mut self.workers, ledger.turn);
-            let total = match candidates {
-                Some(few) => {
-                    nursery.conceive_by_events(level, workers, branch, turn, paths, few)?
-                }
-                None => nursery.conceive(level, workers, branch, turn, paths)?,
-            };
-            if total < 1.0 || total > max_paths as f64 {
-                return Err(if total < 1.0 { Failure::Extinct } else { Failure::Exploded(total) });
-            }
-            resize(&mut self.ancestors, total as usize)?;
-            let deaths = self.nursery.deliver(&mut self.workers, &mut self.ancestors);
-            self.record_descent(ledger, count, deaths);
+            let paths = if in_spare { &self.aside } else { &self.current.paths }.clone();
+            let (candidates, end) = self.cut_slice(&paths, begin, ledger.turn)?;
+            let total = self.conceive(&paths, candidates, ledger)?;
             self.advance.prepare(&self.shared);
-            let parents = Parents::Branched(&self.nursery.parents, &self.ancestors);
-            let pass = Pass {
-                level,
-                frame: &self.advance,
-                parents,
-                turn: ledger.turn,
-                weighs_untilted: false,
+            let parents = match candidates {
+                Some(_) => Parents::AfterEvents(&paths, &self.events),
+                None => Parents::Branched(&self.nursery.parents, &self.ancestors),
             };
-            self.spare.reserve(self.ancestors.len(), max_paths)?;
+            let (frame, turn) = (&self.advance, ledger.turn);
+            let pass = Pass { level, frame, parents, turn, weighs_untilted: false };
+            self.spare.reserve(total, max_paths)?;
             self.spare.fill(&mut self.workers, &pass)?;
-            ledger.turn = ledger.turn.next();
-            (begin, in_spare) = (if slices > 1.0 { begin + rest / slices } else { 1.0 }, true);
+            (ledger.turn, begin, in_spare) = (turn.next(), end, true);
         }
         Ok(())
+    }
+
+    /// A slice writes the spare population, so it cannot read its parents from there.
+    fn set_spare_aside(&mut self) -> Result<(), OutOfMemory> {
+        let paths = &mut self.spare.paths;
+        if self.aside.layout().1 != paths.layout().1 {
+            self.aside = States::with_capacity(paths.n_states(), paths.layout().1)?;
+        }
+        swap(&mut self.aside, paths);
+        Ok(())
+    }
+
+    /// Shares the slice that starts at `begin`. Returns how events fall in it, and its end.
+    fn cut_slice(
+        &mut self,
+        paths: &States,
+        begin: f64,
+        turn: Turn,
+    ) -> Result<(Option<Candidates>, f64), Failure> {
+        let (rest, dt) = (1.0 - begin, self.shared[DT]);
+        Slice { bound: 0.0, begin, length: rest }.write(&mut self.shared);
+        let Some(intensity) = &mut self.intensity else { return Ok((None, 1.0)) };
+        intensity.prepare(&self.shared);
+        let (level, workers) = (self.settings.level, &mut self.workers);
+        let bound = BOUND_MARGIN * self.events.largest(level, workers, intensity, turn, paths)?;
+        if bound * dt > EVENTS_PER_SLICE * MAX_SLICES {
+            return Err(Failure::TooManyEvents(bound * dt));
+        }
+        let slices = (bound * dt * rest / EVENTS_PER_SLICE).ceil().max(1.0);
+        let length = rest / slices;
+        Slice { bound, begin, length }.write(&mut self.shared);
+        let (span, end) = (length * dt, if slices > 1.0 { begin + length } else { 1.0 });
+        Ok((Some(Candidates { rate: bound * span, span }), end))
+    }
+
+    /// Decides who descends from whom in a slice, and returns the number of offspring.
+    fn conceive(
+        &mut self,
+        paths: &States,
+        candidates: Option<Candidates>,
+        ledger: &mut Ledger,
+    ) -> Result<usize, Failure> {
+        let (Settings { level, max_paths, .. }, turn) = (self.settings.clone(), ledger.turn);
+        let branch = self.branch.as_mut().ok_or(Failure::Misuse("it cannot branch"))?;
+        branch.prepare(&self.shared);
+        let total = if let Some(few) = candidates {
+            self.events.conceive(level, &mut self.workers[0], branch, turn, paths, few)?
+        } else {
+            self.nursery.reserve(paths.count(), max_paths)?;
+            self.nursery.conceive(level, &mut self.workers, branch, turn, paths)?
+        };
+        if total < 1.0 || total > max_paths as f64 {
+            return Err(if total < 1.0 { Failure::Extinct } else { Failure::Exploded(total) });
+        }
+        resize(&mut self.ancestors, total as usize)?;
+        let deaths = if candidates.is_none() {
+            self.nursery.deliver(&mut self.workers, &mut self.ancestors)
+        } else {
+            if self.pending_lineage.is_some() {
+                self.events.write_ancestors(&mut self.ancestors);
+            }
+            self.events.deaths()
+        };
+        self.record_descent(ledger, paths.count(), deaths);
+        Ok(total as usize)
     }
 }
 

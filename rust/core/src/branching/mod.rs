@@ -9,6 +9,7 @@
 //! the tilt, which resampling resets), the mean, the variances, and a [`Slice`] of the step.
 
 mod engine;
+mod events;
 mod offspring;
 mod population;
 mod snapshot;

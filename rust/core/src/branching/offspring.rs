@@ -1,15 +1,13 @@
 //! Branching: from each path's number of offspring to the list of ancestors.
 
 use super::Failure;
-use crate::columns::{BLOCK, ColumnsMut};
+use crate::columns::BLOCK;
 use crate::memory::{self, OutOfMemory};
 use crate::parallel::{self, Chunks, Ranges};
+use crate::particle::States;
 use crate::particle::sweep::{Purpose, Turn, Worker};
-use crate::particle::{States, states};
-use crate::random::Stream;
-use crate::simd::{Level, padded};
+use crate::simd::Level;
 use crate::tape::Frame;
-use crate::{dispatch, weights};
 
 /// The paths at the moment when they branch.
 pub(super) struct Nursery {
@@ -19,45 +17,6 @@ pub(super) struct Nursery {
     /// One number for each block.
     totals: Vec<f64>,
     bounds: Vec<usize>,
-}
-
-/// The few paths that meet a candidate event in a slice. No other needs the branching program.
-#[derive(Clone, Copy)]
-pub(super) struct Candidates {
-    /// How many a path expects.
-    pub rate: f64,
-    /// The slice's duration, all of which is left to a path that meets none.
-    pub span: f64,
-}
-
-impl Candidates {
-    /// Up to a block of them from `next` on, which is moved past them, and below `count`.
-    fn choose<'a>(
-        self,
-        level: Level,
-        stream: &mut Stream,
-        next: &mut usize,
-        count: usize,
-        batch: &'a mut [u32; BLOCK],
-    ) -> &'a [u32] {
-        let mut waits = [0.0; BLOCK];
-        stream.fill_exponential(level, &mut waits);
-        let (spacing, mut len) = (1.0 / self.rate, 0);
-        for wait in waits {
-            // The number of paths that meet none before the next that does is geometric.
-            *next = next.saturating_add((wait * spacing) as usize);
-            if *next >= count {
-                break;
-            }
-            (batch[len], len, *next) = (*next as u32, len + 1, *next + 1);
-        }
-        &batch[..len]
-    }
-}
-
-fn sum_of(offspring: &[f64]) -> Result<f64, Failure> {
-    let total: f64 = offspring.iter().sum();
-    (!total.is_nan()).then_some(total).ok_or(Failure::Invalid)
 }
 
 impl Nursery {
@@ -77,34 +36,6 @@ impl Nursery {
             *self = Self::new(self.parents.n_states() - 2, capacity)?;
         }
         Ok(())
-    }
-
-    /// The largest value that `frame`, which is never negative, has on any path.
-    pub fn largest(
-        &mut self,
-        level: Level,
-        workers: &mut [Worker],
-        frame: &Frame,
-        turn: Turn,
-        paths: &States,
-    ) -> Result<f64, Failure> {
-        let peaks = &mut self.totals[..paths.count().div_ceil(BLOCK)];
-        parallel::for_each(workers, Chunks::new(peaks, 1), |worker, block, peak| {
-            let (inputs, stream) =
-                (paths.columns().block(block), &mut turn.stream(Purpose::LookAhead, block));
-            let (lanes, scores) = (inputs.rows(), &mut worker.scores);
-            frame.run(
-                level,
-                &mut worker.registers,
-                stream,
-                inputs,
-                &mut ColumnsMut::none(lanes),
-                scores,
-            );
-            peak[0] = dispatch!(level, simd => weights::peak(simd, &scores[..lanes]));
-        });
-        let sound = peaks.iter().all(|peak| peak.is_finite());
-        sound.then(|| peaks.iter().copied().fold(0.0, f64::max)).ok_or(Failure::Invalid)
     }
 
     /// Runs the branching program, and returns the number of offspring of all the paths.
@@ -131,53 +62,8 @@ impl Nursery {
             }
             total[0] = sums.iter().sum();
         });
-        sum_of(totals)
-    }
-
-    /// As `conceive`, but every path that is not among the `candidates` just lives on.
-    pub fn conceive_by_events(
-        &mut self,
-        level: Level,
-        workers: &mut [Worker],
-        frame: &Frame,
-        turn: Turn,
-        paths: &States,
-        candidates: Candidates,
-    ) -> Result<f64, Failure> {
-        let (count, n) = (paths.count(), self.parents.n_states() - 2);
-        let (inputs, totals) =
-            (paths.columns().leading(n), &mut self.totals[..count.div_ceil(BLOCK)]);
-        let outputs = (self.parents.overwrite(count)?, Chunks::new(totals, 1));
-        parallel::for_each(workers, outputs, |_, block, (mut out, total)| {
-            let len = BLOCK.min(count - block * BLOCK);
-            states::copy(inputs.block(block), len, &mut out.leading(n));
-            out.column_mut(n).fill(candidates.span);
-            out.column_mut(n + 1).fill(1.0);
-            total[0] = len as f64;
-        });
-        // The buffer is not lent, so this leaves what it holds.
-        let mut out = self.parents.overwrite(count)?;
-        let (stream, worker) = (&mut turn.stream(Purpose::Resampling, 0), &mut workers[0]);
-        let (mut batch, mut next) = ([0; BLOCK], 0);
-        while next < count {
-            let chosen = candidates.choose(level, stream, &mut next, count, &mut batch);
-            if chosen.is_empty() {
-                break;
-            }
-            let [before, after] = &mut worker.staging;
-            let mut before = ColumnsMut::new(before, BLOCK, n, padded(chosen.len()));
-            let mut after = ColumnsMut::new(after, BLOCK, n + 2, padded(chosen.len()));
-            states::gather(inputs, chosen, &mut before);
-            frame.run(level, &mut worker.registers, stream, before.view(), &mut after, &mut []);
-            for index in 0..n + 2 {
-                let (column, values) = (out.column_mut(index), after.view().column(index));
-                chosen.iter().zip(values).for_each(|(&path, &value)| column[path as usize] = value);
-            }
-            for (&path, copies) in chosen.iter().zip(after.view().column(n + 1)) {
-                totals[path as usize / BLOCK] += copies - 1.0;
-            }
-        }
-        sum_of(totals)
+        let total: f64 = totals.iter().sum();
+        (!total.is_nan()).then_some(total).ok_or(Failure::Invalid)
     }
 
     /// After `conceive`: lists each path once for each of its offspring. Returns how many have none.

@@ -1,6 +1,7 @@
 //! Weighted paths, and the pass that moves, weighs and measures them.
 
 use super::Failure;
+use super::events::Events;
 use crate::columns::{BLOCK, Columns, ColumnsMut};
 use crate::memory::OutOfMemory;
 use crate::parallel;
@@ -31,6 +32,7 @@ pub(super) enum Parents<'a> {
     /// Their log-weights are set to zero.
     Resampled(&'a States, &'a [u32]),
     Branched(&'a States, &'a [u32]),
+    AfterEvents(&'a States, &'a Events),
 }
 
 pub(super) struct Pass<'a> {
@@ -68,6 +70,7 @@ impl Population {
             Parents::None(count) => count,
             Parents::Kept(paths) => paths.count(),
             Parents::Resampled(_, ancestors) | Parents::Branched(_, ancestors) => ancestors.len(),
+            Parents::AfterEvents(_, events) => events.offspring(),
         };
         let (level, n) = (pass.level, self.moments.mean.len());
         let weights = (self.weights.blocks_mut(count), self.untilted.blocks_mut(count));
@@ -135,6 +138,11 @@ impl Pass<'_> {
                 if matches!(self.parents, Parents::Resampled(..)) {
                     gathered.column_mut(n_states).fill(0.0);
                 }
+                gathered.view()
+            }
+            Parents::AfterEvents(paths, events) => {
+                let first = block * BLOCK;
+                events.write_offspring(paths.columns(), first..first + len, &mut gathered);
                 gathered.view()
             }
         };
