@@ -19,6 +19,7 @@ lint: .venv/has-lint build
 	$(BIN)/mypy
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	$(BIN)/python rust/notices.py | diff - THIRD-PARTY-NOTICES
 
 # For one file or workload: make bench ONLY="-k radar"
 # The particles package asks for numpy 1, but what the benchmarks use of it works with numpy 2.
