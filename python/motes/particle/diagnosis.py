@@ -57,7 +57,8 @@ def explain_failure(
         particles = engine.particles()
         if stage != "predict" or np.isnan(observed).any():
             proposal = None
-        for start in range(0, len(particles), _BATCH):
+        # If the row is impossible, whatever was NaN had no weight and is not the cause.
+        for start in range(0, 0 if kind == "impossible" else len(particles), _BATCH):
             states = particles[start : start + _BATCH]
             if cause := replay(model, states, row, stage == "predict", proposal):
                 return cause

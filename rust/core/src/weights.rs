@@ -226,6 +226,17 @@ impl Weights {
         &self.stored[block * BLOCK..padded(self.count).min((block + 1) * BLOCK)]
     }
 
+    /// The lanes of a block's particles that are impossible, and so can never weigh again.
+    ///
+    /// A model need not be defined for them, so what it gives there must not count.
+    #[inline]
+    pub fn dead_lanes(&self, level: Level, block: usize) -> impl Iterator<Item = usize> {
+        let stored = &self.stored[block * BLOCK..self.count.min((block + 1) * BLOCK)];
+        let is_dead = |weight: f64| weight == f64::NEG_INFINITY;
+        let any = dispatch!(level, _ => stored.iter().fold(false, |any, &it| any | is_dead(it)));
+        (0..if any { stored.len() } else { 0 }).filter(move |&lane| is_dead(stored[lane]))
+    }
+
     #[inline]
     pub fn tally(&self, block: usize) -> &Tally {
         &self.tallies[block]

@@ -61,6 +61,7 @@ impl LookAhead {
             let stream = &mut turn.stream(Purpose::LookAhead, block);
             let scores = &mut worker.scores[..lanes];
             guess.run(level, &mut worker.registers, stream, parents, none, scores);
+            weights.dead_lanes(level, block).for_each(|lane| scores[lane] = f64::NEG_INFINITY);
             let peak = Tally::store(level, scores, len, guesses).peak + weights.tally(block).peak;
             let sum = dispatch!(level, simd => weighted_sum(simd, weights.block(block), guesses));
             tally[0] = Tally { peak, sum, sum_of_squares: 0.0 };

@@ -150,6 +150,7 @@ impl Sweep<'_> {
                 let len = BLOCK.min(self.count - block * BLOCK);
                 let states = if self.moves() {
                     self.move_block(worker, block, len, &mut moved);
+                    self.leave_the_dead(block, len, &mut moved);
                     moved.view()
                 } else {
                     self.states.columns().block(block)
@@ -197,6 +198,19 @@ impl Sweep<'_> {
             }
         }
         states::pad(out, len);
+    }
+
+    /// Impossible particles that are kept stay where they died.
+    fn leave_the_dead(&self, block: usize, len: usize, out: &mut ColumnsMut) {
+        if matches!(self.parents, Parents::Kept) {
+            let before = self.states.columns().block(block);
+            for lane in self.weights.dead_lanes(self.level, block) {
+                for index in 0..before.count() {
+                    out.column_mut(index)[lane] = before.column(index)[lane];
+                }
+            }
+            states::pad(out, len);
+        }
     }
 
     /// A proposal's log-weights are left in the worker's `log_weights`.
@@ -277,6 +291,10 @@ impl Sweep<'_> {
                     term,
                 );
             }),
+        }
+        if matches!(self.parents, Parents::Kept) {
+            let dead = self.weights.dead_lanes(self.level, block);
+            dead.for_each(|lane| sum.total[lane] = f64::NEG_INFINITY);
         }
         if sum.started {
             Tally::store(self.level, sum.total, len, out)
