@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import motes
+from motes.filtering.signal import Signal
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 MANY = np.array([0.1, 0.0, 0.2, 0.05, 0.05, 0.1, 0.1, 0.15, 0.2, 0.05, 0.0])
@@ -170,6 +171,10 @@ def test_a_custom_density_may_use_another():
         (lambda: motes.Uniform(1, 0), "high - low must not be negative"),
         (lambda: motes.StudentT(0, 0, 1), "df must be positive"),
         (lambda: motes.StudentT(2, 0, 1).cov, "no variance"),
+        (lambda: motes.StudentT(1, 0, 1).mean, "no mean"),
+        (lambda: motes.Mixture([1], [motes.StudentT(1, 0, 1)]).mean, "no mean"),
+        (lambda: motes.Custom(lambda y: -y, mean=1).cov, "no cov"),
+        (lambda: motes.Custom(lambda y: -y, cov=1), "needs a mean too"),
         (lambda: motes.Poisson(-1), "rate must not be negative"),
         (lambda: motes.Binomial(2.5, 0.5), "n must be a whole number"),
         (lambda: motes.Binomial(2, 1.5), "p must be between 0 and 1"),
@@ -185,3 +190,34 @@ def test_a_custom_density_may_use_another():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_mean_needs_no_variance():
+    heavy = motes.StudentT(1.5, 3, 2)
+    assert heavy.mean == stats.t(1.5, 3, 2).mean()
+    assert motes.Mixture([0.25, 0.75], [heavy, motes.Normal(-1, 1)]).mean == 0
+    assert motes.Custom(lambda y: -y, mean=1).mean == 1
+
+
+def test_a_component_that_is_never_chosen_needs_no_moments():
+    parts = [motes.StudentT(1, 0, 1), motes.Custom(lambda y: -y), motes.Normal(2, 3)]
+    mixture = motes.Mixture([0, 0, 1], parts)
+    assert (mixture.mean, mixture.cov.item()) == (2, 9)
+
+
+def test_a_traced_mean_that_does_not_exist_is_an_error():
+    model = motes.Model(
+        [0.0],
+        lambda x, step: motes.StudentT(step.u[0], x + 1, 1).mean,
+        lambda x, step: motes.Normal(x, 1),
+    )
+    assert model.simulate(2, inputs=[1.5, 1.5])[0][1] == 1
+    with pytest.raises(motes.FilterError, match="row 1"):
+        model.simulate(2, inputs=[1.5, 0.5])
+
+
+def test_the_signal_needs_only_the_observations_mean():
+    model = motes.Model([0.0], lambda x, step: x, lambda x, step: motes.StudentT(1.5, 2 * x, 1))
+    signal = Signal(motes.ParticleFilter(model))
+    mean, std = signal(np.array([[3.0]]), np.array([[[4.0]]]), np.zeros((1, 4)))
+    assert (mean.item(), std.item()) == (6, 4)

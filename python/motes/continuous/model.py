@@ -16,7 +16,7 @@ from ..distributions.algebra import ZERO, vector
 from ..distributions.factor import check_covariance, constant_factor
 from ..errors import FilterError
 from ..model import Model
-from ..model.law import Law, as_distribution, keys, variables
+from ..model.law import Law, keys, variables
 from ..model.layout import Described, Layout, state_names
 from ..model.step import Step
 from ..trace import Expr, expressions, from_record, is_affine, symbols, to_record
@@ -62,10 +62,7 @@ class ContinuousModel(Described, Recordable):
     ) -> None:
         if n_inputs is not None:
             n_inputs = whole_number("n_inputs", n_inputs)
-        if callable(initial):
-            prior = Law.trace("initial", initial, None, n_inputs)
-        else:
-            prior = Law("initial", as_distribution("initial", initial))
+        prior = Law.prior(initial, n_inputs)
         step = Step(n_inputs)
         equation = Equation.trace(drift, diffusion, prior.size, step)
         rates = as_vector("signal", trace_coefficient("signal", signal, prior.size, step), None)

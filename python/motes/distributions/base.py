@@ -28,7 +28,18 @@ from ..trace import (
     to_record,
     traced_array,
 )
-from .algebra import NAN, ONE, Exprs, cannot_be_negative, diagonal, numbers, select, total, vector
+from .algebra import (
+    NAN,
+    ONE,
+    Exprs,
+    all_of,
+    cannot_be_negative,
+    diagonal,
+    numbers,
+    select,
+    total,
+    vector,
+)
 from .factor import constant_factor, traced_factor
 
 
@@ -109,8 +120,9 @@ class Distribution(Recordable):
     @property
     def mean(self) -> Any:
         """The mean, of shape `shape`."""
-        self._require(self._moment_checks())
-        return _for_user(vector(self._mean()).reshape(self.shape))
+        self._require(checks := self._mean_checks())
+        mean = [select(all_of(check.holds for check in checks), it, NAN) for it in self._mean()]
+        return _for_user(vector(mean).reshape(self.shape))
 
     @property
     def cov(self) -> Any:
@@ -217,9 +229,13 @@ class Distribution(Recordable):
         """What must hold, beyond `_checks`, for there to be a density."""
         return []
 
+    def _mean_checks(self) -> list[Check]:
+        """What must hold, beyond `_checks`, for there to be a mean."""
+        return []
+
     def _moment_checks(self) -> list[Check]:
         """What must hold, beyond `_checks`, for there to be a mean and a covariance."""
-        return []
+        return self._mean_checks()
 
     def _sample_checks(self) -> list[Check]:
         """What must hold, beyond `_checks`, for a value to be drawn."""

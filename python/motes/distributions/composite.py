@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Collection, Iterable
+from itertools import compress, count
 from typing import Any, Self
 
 from .._arguments import whole_number
@@ -92,15 +92,21 @@ class Mixture(Distribution):
     def _ignores_turns(self, index: int) -> bool:
         return any(component._ignores_turns(index) for component in self._components)
 
+    def _possible(self) -> tuple[list[Expr], list[Distribution]]:
+        """The weights and the components, but for those that are never chosen."""
+        kept = [weight.constant != 0 for weight in self._weights]
+        return list(compress(self._weights, kept)), list(compress(self._components, kept))
+
     def _centres(self) -> list[list[Expr]]:
         """Each component's mean. Angles are on the turn nearest the heaviest component's."""
-        means = [list(component._mean()) for component in self._components]
+        weights, components = self._possible()
+        means = [list(component._mean()) for component in components]
         for index in self._angles:
-            if self._covers_circle(index):
+            directed = [not component._covers_circle(index) for component in components]
+            if not any(directed):
                 continue
-            directed = [not component._covers_circle(index) for component in self._components]
-            (most, anchor), *others = itertools.compress(
-                zip(self._weights, [mean[index] for mean in means], strict=True), directed
+            (most, anchor), *others = compress(
+                zip(weights, [mean[index] for mean in means], strict=True), directed
             )
             for weight, centre in others:
                 anchor, most = select(weight > most, centre, anchor), apply("max", weight, most)
@@ -110,16 +116,18 @@ class Mixture(Distribution):
         return means
 
     def _mean(self) -> list[Expr]:
-        return [inner(self._weights, column) for column in zip(*self._centres(), strict=True)]
+        weights = self._possible()[0]
+        return [inner(weights, column) for column in zip(*self._centres(), strict=True)]
 
     def _cov(self) -> Exprs:
         mean, indices = self._mean(), range(self.size)
-        covs = [component._cov() for component in self._components]
+        weights, components = self._possible()
+        covs = [component._cov() for component in components]
         gaps = [[a - b for a, b in zip(centre, mean, strict=True)] for centre in self._centres()]
 
         def entry(i: int, j: int) -> Expr:
             return inner(
-                self._weights,
+                weights,
                 [cov[i, j] + gap[i] * gap[j] for cov, gap in zip(covs, gaps, strict=True)],
             )
 
@@ -128,8 +136,11 @@ class Mixture(Distribution):
     def _density_checks(self) -> list[Check]:
         return [check for component in self._components for check in component._density_checks()]
 
+    def _mean_checks(self) -> list[Check]:
+        return [check for component in self._possible()[1] for check in component._mean_checks()]
+
     def _moment_checks(self) -> list[Check]:
-        return [check for component in self._components for check in component._moment_checks()]
+        return [check for component in self._possible()[1] for check in component._moment_checks()]
 
     def _sample_checks(self) -> list[Check]:
         return [check for component in self._components for check in component._sample_checks()]
@@ -156,7 +167,7 @@ class Mixture(Distribution):
 _MAY_WRAP = {"wrap", "sin", "cos", "tan", "mod", "fmod", "floordiv", "floor", "ceil", "rint", "min"}
 
 #: Numbers each Custom's placeholder symbols, which keeps nested ones apart.
-_serial = itertools.count()
+_serial = count()
 
 
 class Custom(Distribution):
@@ -168,7 +179,7 @@ class Custom(Distribution):
         size: the number of components; None for a single number.
         sample: takes `draw`, which works like `step.draw`, and returns a value. Simulation,
             forecasts and use in a transition need it.
-        mean, cov: the moments, of shapes (size,) and (size, size). The Gaussian filters need them.
+        mean, cov: the moments, of shapes (size,) and (size, size). The Gaussian filters need both.
             A declared angle reaches `log_density` on the turn nearest `mean`. Without a mean it
             comes as it was given, so pass its residual through `motes.wrap_angle`.
 
@@ -225,8 +236,8 @@ class Custom(Distribution):
                 f"Custom's log_density returned shape {self._arguments['scores'].shape}; "
                 f"a number, or one for each of its {self.size} components, is needed"
             )
-        if (mean is None) != (cov is None):
-            raise ValueError("Custom needs both mean and cov, or neither")
+        if mean is None and cov is not None:
+            raise ValueError("Custom was given a cov, so it needs a mean too")
         for name, value, ndim in (("mean", mean, 1), ("cov", cov, 2), ("sample", sample, 1)):
             if value is not None:
                 given, needed = self._take(name, value, ndim), (self.size,) * ndim
@@ -264,13 +275,13 @@ class Custom(Distribution):
     def _cov(self) -> Exprs:
         return self._arguments["cov"].reshape(self.size, self.size)
 
+    def _mean_checks(self) -> list[Check]:
+        complaint = "this Custom distribution was given no mean and cov"
+        return [Check(const("mean" in self._arguments), complaint)]
+
     def _moment_checks(self) -> list[Check]:
-        return [
-            Check(
-                const("mean" in self._arguments),
-                "this Custom distribution was given no mean and cov",
-            )
-        ]
+        complaint = "this Custom distribution was given no cov"
+        return [*self._mean_checks(), Check(const("cov" in self._arguments), complaint)]
 
     def _sample_checks(self) -> list[Check]:
         return [

@@ -117,7 +117,7 @@ class Laplace(_Located):
 class StudentT(_Located):
     """Independent heavy-tailed components: loc + scale * t, with `df` degrees of freedom.
 
-    The Gaussian filters need its variance, which exists for df > 2.
+    Its mean exists for df > 1, and its variance, which the Gaussian filters need, for df > 2.
 
     >>> StudentT(4, 0.0, 1.0).cov.round(9)
     array([[2.]])
@@ -151,6 +151,9 @@ class StudentT(_Located):
             scale * select(df > 2, apply("sqrt", df / (df - 2)), NAN)
             for df, scale in zip(self._df, self._scale, strict=True)
         ]
+
+    def _mean_checks(self) -> list[Check]:
+        return [Check(df > 1, "StudentT has no mean unless df is above 1") for df in self._df]
 
     def _moment_checks(self) -> list[Check]:
         return [Check(df > 2, "StudentT has no variance unless df is above 2") for df in self._df]

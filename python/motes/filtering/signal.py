@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments import Floats
 from ..model import Model
 from ..model.law import keys
-from ..trace import compile_program, jacobian, substitute, to_record
+from ..trace import compile_program, jacobian, to_record
 from .base import Filter
 from .result import standard_deviations
 
@@ -53,7 +53,6 @@ class Signal:
 
 
 def _noiseless(model: Any) -> Any:
-    if not isinstance(model, Model) or model._observation.why_no_moments():
+    if not isinstance(model, Model) or model._observation.why_no_mean():
         raise ValueError("the model's observation has no mean, so there is no signal to give")
-    form = model._observation.gaussian_form
-    return substitute(form.mean, dict.fromkeys(keys("noise", form.n_noises), 0.0))
+    return model._observation.noiseless_mean()

@@ -117,6 +117,13 @@ class Law(Recordable):
         law.inputs_touched = step.u.count if n_inputs is None else n_inputs
         return law
 
+    @classmethod
+    def prior(cls, initial: Any, n_inputs: int | None) -> Law:
+        """Of a distribution, a value, or a function of `step` that returns either."""
+        if callable(initial):
+            return cls.trace("initial", initial, None, n_inputs)
+        return cls("initial", as_distribution("initial", initial))
+
     def with_angles(self, angles: Sequence[int]) -> Law:
         law = Law.__new__(Law)
         vars(law).update(vars(self))
@@ -160,6 +167,14 @@ class Law(Recordable):
             entries[: self.size], vector(entries[self.size :]).reshape(factor.shape), n_noises
         )
 
+    def noiseless_mean(self) -> list[Expr]:
+        """The mean, with each `step.draw` at its own mean. Needs `why_no_mean()` to be None."""
+        replaced: dict[Key, Expr] = {}
+        for draw in self.draws:
+            for value in _with(draw._mean(), replaced):
+                replaced["draw", len(replaced)] = value
+        return _with(self.distribution._on_circle(self.angles)._mean(), replaced)
+
     def is_linear_gaussian(self, n_states: int) -> bool:
         """Whether it is exactly A x + b + L e, with A, b and L depending on the row alone."""
         if not all(part._is_gaussian() for part in [*self.draws, self.distribution]):
@@ -171,6 +186,10 @@ class Law(Recordable):
     def why_no_density(self) -> str | None:
         """A reason that is known without running, or None."""
         return _first_failure(self.distribution._density_checks())
+
+    def why_no_mean(self) -> str | None:
+        parts = [*self.draws, self.distribution]
+        return _first_failure([check for part in parts for check in part._mean_checks()])
 
     def why_no_moments(self) -> str | None:
         parts = [*self.draws, self.distribution]

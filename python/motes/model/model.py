@@ -18,7 +18,7 @@ from ..distributions.base import Noise
 from ..distributions.continuous import Point
 from ..errors import FilterError, warn
 from ..trace import Expr, compile_program, refuse_randomness
-from .law import Law, as_distribution, keys, variables
+from .law import Law, keys, variables
 from .layout import Described, Layout, component_indices, state_names
 from .pace import ExplainedFailure
 from .rows import Clock, blank_rows
@@ -61,17 +61,14 @@ class Model(Described, Recordable):
     ) -> None:
         if n_inputs is not None:
             n_inputs = whole_number("n_inputs", n_inputs)
-        if callable(initial):
-            prior = Law.trace("initial", initial, None, n_inputs)
-        else:
-            prior = Law("initial", as_distribution("initial", initial))
+        prior = Law.prior(initial, n_inputs)
         moving = Law.trace("transition", transition, prior.size, n_inputs)
         seeing = Law.trace("observation", observation, prior.size, n_inputs)
         self._assemble(prior, moving, seeing, angles, observed_angles, names, n_inputs, {})
         for index in filter(seeing.distribution._ignores_turns, self.observed_angles):
             warn(
                 f"observed value {index} is an angle, but its Custom log_density does not seem to "
-                "wrap the residual; use motes.wrap_angle in it, or give the Custom a mean and cov"
+                "wrap the residual; use motes.wrap_angle in it, or give the Custom a mean"
             )
 
     def _assemble(
