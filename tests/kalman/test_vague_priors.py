@@ -1,5 +1,7 @@
 """A prior that is too wide for the arithmetic does not pass in silence."""
 
+import functools
+
 import numpy as np
 import pytest
 
@@ -28,6 +30,30 @@ def parabola(**prior):
 def test_the_default_prior_on_daily_datetimes_is_warned_of(build):
     with pytest.warns(motes.MotesWarning, match="prior is too wide.*initial_std"):
         build(parabola()).smooth(Y, times=DAYS)
+
+
+@each_family
+@pytest.mark.parametrize("way", ["step", "halves", "resume", "load"])
+def test_so_it_is_once_when_the_rows_come_one_by_one(build, way, tmp_path):
+    subject = build(parabola())
+
+    def take(subject, k):
+        if way == "halves":
+            if k:
+                subject.predict(dt=86400.0)
+            subject.update(Y[k])
+        elif way == "resume":
+            subject.run(Y[[k]], times=DAYS[[k]], resume=True)
+        else:
+            subject.step(Y[k], t=86400.0 * k)
+        if way == "load":
+            subject.save(tmp_path / "saved")
+            return motes.load(tmp_path / "saved")
+        return subject
+
+    with pytest.warns(motes.MotesWarning, match="prior is too wide.*at row 4") as caught:
+        functools.reduce(take, range(len(Y)), subject)
+    assert len(caught) == 1
 
 
 @each_family

@@ -16,14 +16,14 @@ from ..model.pace import ExplainedFailure, Pace
 from .result import Estimates, standard_deviations
 
 if TYPE_CHECKING:
-    from .base import Filter
+    from .stepper import Stepper
 
 _R = TypeVar("_R")
 _E = TypeVar("_E", bound=Estimates)
 
 
 def take_in_parts(
-    subject: Filter,
+    subject: Stepper,
     pace: Pace,
     row: Floats,
     predict: Callable[[Floats], object],
@@ -54,7 +54,7 @@ def take_in_parts(
 
 
 def on_all_parts(
-    subject: Filter,
+    subject: Stepper,
     rows: Floats,
     origin: int | None,
     resume: bool,
@@ -78,7 +78,7 @@ def on_all_parts(
         del subject._review
 
 
-def _at_ends(subject: Filter, result: _E, ends: NDArray[np.intp] | None) -> _E:
+def _at_ends(subject: Stepper, result: _E, ends: NDArray[np.intp] | None) -> _E:
     """Of the sub-steps' entries, each row's last, or its largest if it is one of the `_marks`."""
     if ends is None or len(ends) == (n_parts := ends[-1] + 1):
         return result
@@ -92,7 +92,7 @@ def _at_ends(subject: Filter, result: _E, ends: NDArray[np.intp] | None) -> _E:
 
 
 def _scouted(
-    subject: Filter, rows: Floats, origin: int | None, resume: bool
+    subject: Stepper, rows: Floats, origin: int | None, resume: bool
 ) -> tuple[Floats, NDArray[np.intp]]:
     """The sub-steps, and the place of each row's last.
 

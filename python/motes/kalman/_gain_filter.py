@@ -13,13 +13,13 @@ from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
 from ..errors import FilterError
-from ..filtering import Filter, Forecast, Result
+from ..filtering import Forecast, Result
 from ..model import Model
 from ..model.layout import K, Layout
 from ..model.rows import row_times
 from ..trace import wrap_angle
 from ._gains import ROUND_OFF, Regressors, covariance, norms, widened
-from ._vagueness import review_prior
+from ._vagueness import WatchedFilter
 from .step import GaussianStep, require_model
 
 #: Named arrays, which are never changed in place. A state has at least "mean" and "cov".
@@ -119,7 +119,7 @@ class Measurement:
         }
 
 
-class GainFilter(Filter):
+class GainFilter(WatchedFilter):
     """A subclass gives the three stages as functions of a state, and this class keeps the state."""
 
     _result_type: ClassVar[type[Result]] = GainResult
@@ -178,8 +178,8 @@ class GainFilter(Filter):
     def _row_results(self) -> dict[str, Any]:
         return self._entries
 
-    def _review(self, result: Any, first_row: int) -> None:
-        review_prior(result, first_row)
+    def _innovation_cov(self) -> Floats:
+        return np.asarray(self._entries["innovation_cov"])
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         return self._cause(

@@ -16,11 +16,11 @@ from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
 from ..errors import FilterError
-from ..filtering import Filter, Forecast, Result
+from ..filtering import Forecast, Result
 from ..filtering.base import SLICE_SECONDS, Columns, exclusive
 from ..model.layout import K
 from ._gain_filter import forecast_from
-from ._vagueness import review_prior
+from ._vagueness import WatchedFilter
 from .step import GaussianStep
 
 Shapes = dict[str, tuple[int, ...]]
@@ -36,7 +36,7 @@ class PredictedResult(Result):
     nis: Floats
 
 
-class LearningFilter(Filter):
+class LearningFilter(WatchedFilter):
     """The engine writes each row's results side by side, in the order of `_entry_shapes`."""
 
     _engine: _core.LearningEngine
@@ -44,6 +44,8 @@ class LearningFilter(Filter):
     _steps: list[GaussianStep]
     #: The most hypotheses that a row can have.
     _width = 1
+    #: Of the last `_advance`.
+    _entry: Floats
 
     @abstractmethod
     def _description_shapes(self) -> Shapes:
@@ -90,6 +92,7 @@ class LearningFilter(Filter):
         finally:
             # This may be a sub-step within a run, which must not count as one of its rows.
             self._rows_taken -= self._engine.rows_run - before
+        self._entry = entry
         return float(entry[0, 0])
 
     def _mean(self) -> Floats:
@@ -113,8 +116,8 @@ class LearningFilter(Filter):
         fields = self._fields(columns["entries"][: len(rows)], self._entry_shapes())
         return super()._result(fields, rows, origin)
 
-    def _review(self, result: Any, first_row: int) -> None:
-        review_prior(result, first_row)
+    def _innovation_cov(self) -> Floats:
+        return np.asarray(self._fields(self._entry, self._entry_shapes())["innovation_cov"][0])
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         return self._cause(self._engine, failure, row)

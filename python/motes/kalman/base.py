@@ -22,7 +22,7 @@ from ..filtering.result import Result
 from ..model import Model
 from ..model.layout import K
 from ..model.rows import Clock, row_times
-from ._vagueness import review_prior
+from ._vagueness import WatchedFilter
 from .gate import nis_limit
 from .result import KalmanResult
 from .rules import Rule
@@ -34,10 +34,12 @@ _OUTLYING = 0.999
 _WORK = 400_000_000
 
 
-class GaussianFilter(Filter):
+class GaussianFilter(WatchedFilter):
     """One Gaussian, moved by the native square-root step. See `KalmanFilter` for the options."""
 
     _result_type: ClassVar[type[Result]] = KalmanResult
+    #: The entries of the last step that was taken under the watch on the prior.
+    _watched: Columns
 
     def __init__(
         self,
@@ -77,15 +79,16 @@ class GaussianFilter(Filter):
 
     def step(self, y: ArrayLike, *, t: Any = None, u: ArrayLike | None = None) -> float:
         # Reading a row in Python takes several times as long as filtering it.
-        if self._steps_natively and self._lock.acquire(False):
+        if self._steps_natively and self._watch is None and self._lock.acquire(False):
             try:
-                last, origin = self._clock
+                last, origin, _, drift = self._clock
                 if (
                     last is not None
-                    and (origin is None or t is None)
+                    and origin is None
+                    and not drift
                     and (taken := self._engine.try_step(last, y, t, u))
                 ):
-                    self._clock = tuple.__new__(Clock, (taken[1], origin))
+                    self._clock = tuple.__new__(Clock, (taken[1], None, (), 0.0))
                     return taken[0]
             finally:
                 self._lock.release()
@@ -97,7 +100,16 @@ class GaussianFilter(Filter):
         self._engine.start(row)
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        return self._engine.advance(row, predict)
+        if self._watch is None or np.isnan(row[self._layout.observed]).all():
+            return self._engine.advance(row, predict)
+        # Only a run reports the prediction, but this must not count as one of a run's rows.
+        self._watched, before = self._new_columns(1), self._engine.rows_run
+        values = self._watched["log_likelihoods"]
+        try:
+            self._engine.run(row[None], not predict, 0.0, values, self._watched, None)
+        finally:
+            self._rows_taken -= self._engine.rows_run - before
+        return float(values[0])
 
     def _mean(self) -> Floats:
         return self._engine.mean()
@@ -133,10 +145,10 @@ class GaussianFilter(Filter):
         self._engine.run(rows, update_first, SLICE_SECONDS, values, columns, trail)
 
     def _count_rows(self) -> int:
-        return self._engine.rows_run
+        return self._rows_taken + self._engine.rows_run
 
-    def _review(self, result: Any, first_row: int) -> None:
-        review_prior(result, first_row)
+    def _innovation_cov(self) -> Floats:
+        return np.asarray(self._watched["innovation_cov"][0])
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         state = self._engine.snapshot()[:2]

@@ -7,22 +7,14 @@ from __future__ import annotations
 
 import datetime
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, real_array, real_number
 from .._memory import require_memory
+from .clock import Clock as Clock
 from .layout import DT, HEAD, K, Layout, T
-
-
-class Clock(NamedTuple):
-    """Where a filter stands. Before its first row, `row` is None."""
-
-    #: The last row that it took.
-    row: Floats | None = None
-    #: If times are datetimes, row 0's in nanoseconds since 1970; `t` is the seconds since then.
-    origin: int | None = None
 
 
 def series_rows(
@@ -45,7 +37,7 @@ def blank_rows(
     layout: Layout, clock: Clock, count: int, times: Any, inputs: Any
 ) -> tuple[Floats, int | None]:
     """As `series_rows`, for `count` rows without observations."""
-    last, origin = clock
+    last, origin = clock.row, clock.origin
     first = 0 if last is None else int(last[K]) + 1
     _check_stacks(layout, first + count)
     require_memory(8 * count * layout.row_len, f"a series of {count:,} rows")
@@ -55,12 +47,12 @@ def blank_rows(
         rows[:, T], rows[:, DT] = numbers, 1.0
     elif times is None and last is not None:
         # Summed one by one, as stepping does.
-        rows[:, T] = rows[:, DT] = 1.0
-        rows[:1, T] = last[T] + 1.0
+        rows[:, T] = rows[:, DT] = clock.spacing()
+        rows[:1, T] += last[T]
         np.cumsum(rows[:, T], out=rows[:, T])
     else:
         rows[:, T], origin = _seconds("times", times, clock, count)
-        rows[:, DT] = np.diff(rows[:, T], prepend=rows[:1, T] if last is None else last[T])
+        rows[:, DT] = clock.steps_to(rows[:, T])
         if (backward := rows[:, DT] < 0).any():
             row = int(backward.argmax())
             raise ValueError(
@@ -75,20 +67,21 @@ def blank_rows(
     return rows, origin
 
 
-def next_row(layout: Layout, clock: Clock, y: Any, t: Any, u: Any) -> Clock:
-    """The clock after one `step`."""
-    last, origin = clock
+def next_row(layout: Layout, clock: Clock, y: Any, t: Any, u: Any) -> tuple[Floats, int | None]:
+    """The row of one `step`, and the origin of its time."""
+    last, origin = clock.row, clock.origin
     row = np.empty(layout.row_len)
     row[K] = k = 0.0 if last is None else last[K] + 1.0
     if layout.stacks:
         _check_stacks(layout, int(k) + 1)
     if t is None:
-        row[T], row[DT] = 0.0 if last is None else last[T] + 1.0, 1.0
+        row[DT] = dt = clock.spacing()
+        row[T] = 0.0 if last is None else last[T] + dt
     else:
         if not (isinstance(t, float) and origin is None and math.isfinite(t)):
             (t,), origin = _seconds("t", [t], clock, 1)
         row[T] = t
-        row[DT] = dt = 0.0 if last is None else t - last[T]
+        row[DT] = dt = clock.elapsed(t)
         if dt < 0:
             raise ValueError(
                 f"t must not decrease, but row {k:.0f} is {-dt:g} before the row before it"
@@ -96,7 +89,7 @@ def next_row(layout: Layout, clock: Clock, y: Any, t: Any, u: Any) -> Clock:
     if u is not None or layout.n_inputs:
         _put_inputs(layout, row, u, layout.input_readers)
     _put("y", y, row, layout.observed, "observes")
-    return Clock(row, origin)
+    return row, origin
 
 
 def first_row(layout: Layout, u: Any) -> Floats:
