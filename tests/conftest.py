@@ -1,6 +1,12 @@
+import os
 import signal
 
 import pytest
+
+# What the tests read of the commands' output must not depend on who runs them.
+os.environ["COLUMNS"] = "100"
+for name in ("MOTES_PROGRESS", "MOTES_TRACEBACK", "FORCE_COLOR", "GITHUB_ACTIONS", "PY_COLORS"):
+    os.environ.pop(name, None)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -13,6 +13,7 @@ import pytest
 
 import motes
 from motes import models
+from motes.filtering.progress import Progress
 from oracles import joint_gaussian
 
 MODEL = motes.LinearModel(0.9, 1, lambda step: 0.5 * step.dt, 1, 0, 2)
@@ -111,16 +112,24 @@ def test_warnings_name_their_series():
         motes.run_many(filter, {"a": [0, 0], "b": [0, 300], "c": [0, 400]})
 
 
-def test_ctrl_c_stops_the_threads():
+def test_ctrl_c_stops_the_threads(monkeypatch):
     filter = motes.ParticleFilter(models.stochastic_volatility(), 50_000, seed=1)
-    before = threading.active_count()
-    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
+    workers, show = set(), Progress.show
+    both_at_work = threading.Barrier(2, lambda: os.kill(os.getpid(), signal.SIGINT))
+
+    def interrupt_once(self, done):
+        if done and threading.current_thread() not in workers:
+            workers.add(threading.current_thread())
+            both_at_work.wait(120)
+        show(self, done)
+
+    monkeypatch.setattr(Progress, "show", interrupt_once)
     with pytest.raises(KeyboardInterrupt):
-        timer.start()
         # Hours of work.
-        motes.run_many(filter, np.ones((4, 1_000_000)), threads=2)
-    timer.join()
-    assert threading.active_count() == before
+        motes.run_many(filter, np.ones((2, 1_000_000)), threads=2)
+    for worker in workers:
+        worker.join(60)
+    assert [worker.is_alive() for worker in workers] == [False, False]
 
 
 @pytest.mark.parametrize(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
-from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from typing import Any
@@ -11,6 +11,7 @@ from typing import Any
 from motes.errors import TraceError
 from motes.trace import memory, randomness
 from motes.trace.array import TracedArray, is_traced
+from motes.trace.blame import is_to_blame
 from motes.trace.context import REWRITE, Place, Trace, current, explain, is_library, module_of
 from motes.trace.expr import Expr
 from motes.trace.lens import Lens
@@ -27,6 +28,7 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
     Raises:
         TraceError: the function does something that cannot be recorded.
     """
+    spare = deepcopy(args) if threading.active_count() > 1 else None
     trace = Trace(role)
     lens = Lens(trace)
     token = current.set(trace)
@@ -34,11 +36,20 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
         try:
             result = lens.see_callable(function)(*map(_private, args))
         except Exception as error:
+            if spare is None:
+                lens.generators.restore()
             if clearer := _diagnose(error, trace):
                 raise clearer from error
             raise
-        finally:
-            drew = lens.generators.undo_draws(partial(_rehearse, function, args, role))
+        drew, name = lens.generators.moved(), lens.memory.changed()
+        if spare is not None:
+            # The arguments are part of the outcome, since a step keeps what was drawn from.
+            evidence = (result, args), partial(_rehearse, function, spare, role)
+            drew = drew and is_to_blame(lambda lens: lens.generators.moved(), *evidence)
+            if name and not is_to_blame(lambda lens: lens.memory.changed(), *evidence):
+                name = None
+        if drew:
+            lens.generators.restore()
         if failure := trace.fatal or trace.swallowed():
             raise failure
         if drew or lens.may_have_drawn():
@@ -46,7 +57,7 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
                 f"this function or one it calls takes a random number that {randomness.PROBLEM}"
             )
             raise explain(problem, randomness.MEND, _definition(function))
-        if name := lens.memory.changed():
+        if name:
             raise explain(memory.problem(name), memory.MEND, _definition(function))
         return result
     finally:
@@ -55,13 +66,15 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
         current.reset(token)
 
 
-def _rehearse(function: Callable[..., Any], args: tuple[Any, ...], role: str) -> None:
-    """Call it once more, only to see what it draws. The real call has reported any failure."""
-    trace = Trace(role)
+def _rehearse(function: Callable[..., Any], args: tuple[Any, ...], role: str) -> tuple[Lens, Any]:
+    """Call it once more, only to see what it does."""
+    lens, args = Lens(trace := Trace(role)), deepcopy(args)
     token = current.set(trace)
     try:
-        with suppress(Exception):
-            Lens(trace).see_callable(function)(*map(_private, deepcopy(args)))
+        return lens, (lens.see_callable(function)(*map(_private, args)), args)
+    except Exception:
+        # It did not fail the first time, so this counts as another outcome.
+        return lens, None
     finally:
         current.reset(token)
 

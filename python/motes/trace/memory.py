@@ -52,10 +52,14 @@ class Memory:
 
     def watch_numbers(self, attributes: Mapping[str, Any]) -> None:
         """Watch an object's counters and clocks. Its other attributes may be caches."""
-        for name, value in attributes.items():
+        for name, value in list(attributes.items()):
             if isinstance(value, (int, float)):
                 read = partial(attributes.get, name)
                 self._variables.append((f"the attribute {name}", read, value))
+
+    def start_over(self) -> None:
+        self._variables = [(name, read, read()) for name, read, _ in self._variables]
+        self._containers = [(container, _contents(container)) for container, _ in self._containers]
 
     def changed(self) -> str | None:
         """What was changed in a way that a later call could see, if anything."""

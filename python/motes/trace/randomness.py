@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import random
 import sys
-import threading
-import time
 from collections.abc import Callable
 from functools import partial
 from types import ModuleType
@@ -21,7 +19,6 @@ MEND = (
     "distribution; make fixed random tables outside the function"
 )
 _MODULES = ("numpy.random", "random", "secrets")
-_TRIALS = 25
 
 
 def refuse_randomness(source: str) -> None:
@@ -82,7 +79,6 @@ class Watch:
 
     def __init__(self) -> None:
         self._watched: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = []
-        self._alone = threading.active_count() == 1
         self._add(random.getstate, random.setstate)
         self._add(partial(np.random.get_state, legacy=False), np.random.set_state)
 
@@ -98,34 +94,16 @@ class Watch:
         elif not isinstance(generator, random.SystemRandom):
             self._add(generator.getstate, generator.setstate)
 
-    def undo_draws(self, call_again: Callable[[], Any]) -> bool:
-        """Whether the function drew. If it did, the generators are put back as they were."""
-        moved = [entry for entry in self._watched if not _same(entry[0](), entry[2])]
-        if not self._alone:
-            moved = [entry for entry in moved if _moves_with(entry[0], call_again)]
-        for _, write, state in moved:
-            write(state)
-        return bool(moved)
+    def moved(self) -> bool:
+        return not all(_same(read(), state) for read, _, state in self._watched)
 
+    def start_over(self) -> None:
+        self._watched = [(read, write, read()) for read, write, _ in self._watched]
 
-def _moves_with(read: Callable[[], Any], call: Callable[[], Any]) -> bool:
-    """Whether a generator moves in every call, and mostly rests in pauses that are as long.
-
-    Generators are shared, so one movement may be another thread's doing: a Dask worker's event
-    loop draws now and then. At whatever rate it draws, it passes this by chance less than once in
-    a billion times.
-    """
-    restless = 0
-    for _ in range(_TRIALS):
-        before, started = read(), time.perf_counter()
-        call()
-        if _same(before, after := read()):
-            return False
-        time.sleep(time.perf_counter() - started)
-        restless += not _same(after, read())
-        if restless > _TRIALS // 5:
-            return False
-    return True
+    def restore(self) -> None:
+        for read, write, state in self._watched:
+            if not _same(read(), state):
+                write(state)
 
 
 def _same(a: Any, b: Any) -> bool:
