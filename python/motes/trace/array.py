@@ -212,7 +212,7 @@ class _Flat:
         self._array = array
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._array.ravel())
+        yield from self._array.ravel()
 
     def __getitem__(self, key: Any) -> Any:
         return self._array.flatten()[key]

@@ -244,7 +244,7 @@ def table_node(op: str, table: Floats, args: tuple[Expr, ...]) -> Expr:
 def snapshot(source: np.ndarray[Any, Any], flat: bool = False) -> Floats:
     """A read-only copy, made once per trace however often a map is read."""
     trace = current.get()
-    tables = trace.tables if trace else {}
+    tables: dict[Any, tuple[Any, Floats]] = trace.tables if trace else {}
     key = (source.ctypes.data, source.shape, source.strides, source.dtype, flat)
     table: Floats
     if key in tables:

@@ -116,7 +116,7 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Exprs:
     flat = (*shape[: len(output)], math.prod(shape[len(output) :]))
     factors = []
     for term, array in zip(terms, arrays, strict=True):
-        index = [grids[c] % max(n, 1) for c, n in zip(term, array.shape, strict=True)]
+        index: list[Any] = [grids[c] % max(n, 1) for c, n in zip(term, array.shape, strict=True)]
         factors.append(np.broadcast_to(array[(*index, ...)], shape).reshape(flat))
     return _contract(*factors)
 
