@@ -8,6 +8,7 @@ import numpy as np
 from motes.io.options import ReadOptions
 from motes.io.series import SeriesReader
 from motes.io.table import read_table, stream_table
+from motes.io.wide import unfolded
 
 
 def read(content, *, stream=False, n_observed=None, **options):
@@ -17,6 +18,7 @@ def read(content, *, stream=False, n_observed=None, **options):
         table, rest = stream_table(io.BufferedReader(io.BytesIO(content)), options, said.append)
     else:
         table, rest = read_table(content, options, said.append), ()
+    table = unfolded(table, options, said.append, whole=not stream)
     reader = SeriesReader(table, options, said.append, n_observed, whole=not stream)
     many = reader.read(table)
     for record in rest:

@@ -164,7 +164,7 @@ def test_the_header_line_can_be_given():
         (HEADER, "no rows of numbers"),
         ("t,y\n0,\n1,\n", "no column of numbers"),
         ("t,y\n0,5 kg\n1,6 kg\n", "line 2, column 'y'.*not a number"),
-        ("t,weight\n0,5 kg\n1,6 kg\n", "no column of numbers"),
+        ("t,weight\n0,5 kg\n1,6 kg\n", "line 2, column 'weight'.*units in the header"),
         ("t;y\n0;1.5\n1;2,5\n", "line 3.*one mark throughout"),
         ("t,y\n0,1\n1,2,5\n2,3\n", "line 3 has 3 cells"),
         ("t,y\n0,1,5\n1,2,5\n", "line 2 has 3 cells under 2 names"),

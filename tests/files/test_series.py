@@ -127,8 +127,9 @@ def test_times_that_cannot_be_read(stamps, message):
 
 def test_a_packed_time_of_day_is_noticed():
     content = table([f"12{s // 60:02}{s % 60:02}" for s in range(100)], "time")
-    assert "--date-format %H%M%S" in read(content).said
-    assert read(content, date_format="%H%M%S").times == list(range(100))
+    assert read(content).times == read(content, date_format="%H%M%S").times == list(range(100))
+    milliseconds = table([f"12{s // 60:02}{s % 60:02}300" for s in range(100)], "time")
+    assert "--date-format %H%M%S%f" in read(milliseconds).said
     assert "--date-format" not in read(table(range(120000, 120100), "time")).said
 
 

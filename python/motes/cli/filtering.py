@@ -21,6 +21,7 @@ from ..io.options import ReadOptions, Say, shown
 from ..io.output import check_destination
 from ..io.series import Series, SeriesReader
 from ..io.table import stream_table
+from ..io.wide import unfolded
 from ..model.rows import Clock, series_rows
 from ..selection.execution import fresh, seed_of
 from ..selection.filters import suited_filters
@@ -110,6 +111,7 @@ def _stream(request: Request, subject: Any, stdout: BinaryIO) -> None:
         say("reading rows from the terminal; end with Ctrl-D, or give a FILE")
     with naming_file(request.file):
         table, rest = stream_table(standard_input(), request.options, say, ahead)
+        table = unfolded(table, request.options, say, whole=False)
         reader = series_reader(table, request.options, say, [subject], whole=False)
         many: list[Series] | None = reader.read(table)
     assert many is not None

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from ..io.options import TIME_UNITS, ReadOptions, Say
+from ..io.options import TIME_UNITS, WARNING, ReadOptions, Say
 
 if TYPE_CHECKING:
     from ..io.series import Series, SeriesReader
@@ -45,7 +45,13 @@ _OPTIONS: dict[str, tuple[str, Any, str | None, str, str]] = {
         "A measured column, or its number. Repeatable.",
     ),
     "time": ("--time", _MANY, "NAME", _COLUMNS, "The times, or none. Twice for a date and a time."),
-    "group": ("--group", str | None, "NAME", _COLUMNS, "The labels of separate series, or none."),
+    "group": (
+        "--group",
+        str | None,
+        "NAME",
+        _COLUMNS,
+        "The labels of series (store,item), or none.",
+    ),
     "inputs": ("--input", _MANY, "NAME", _COLUMNS, "A column for the model's step.u. Repeatable."),
     "transform": (
         "--transform",
@@ -83,7 +89,7 @@ _OPTIONS: dict[str, tuple[str, Any, str | None, str, str]] = {
         str | None,
         "TEXT",
         _FORMAT,
-        "day-first, month-first, year-first, or a pattern such as %d/%m/%Y.",
+        "day-first, month-first, year-first, a pattern such as %d/%m/%Y or YYMMDD, or none.",
     ),
     "encoding": ("--encoding", str | None, "NAME", _FORMAT, "Such as utf-8 or cp1252."),
     "header_line": ("--header-line", int | None, "N", _FORMAT, "The line of names; 0 for none."),
@@ -123,7 +129,7 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def speaker(quiet: bool) -> Say:
     def say(message: str) -> None:
-        if not quiet:
+        if not quiet or message.startswith(WARNING):
             print(message, file=sys.stderr, flush=True)
 
     return say
@@ -167,10 +173,11 @@ def read_whole(
 ) -> tuple[SeriesReader, list[Series]]:
     """`subjects` are the models, or whatever else `--model` gave, that the data are for."""
     from ..io.table import read_table
+    from ..io.wide import unfolded
 
     with naming_file(file):
         content = standard_input().read() if is_piped(file) else file.read_bytes()
-        table = read_table(content, options, say)
+        table = unfolded(read_table(content, options, say), options, say, whole=True)
         reader = series_reader(table, options, say, subjects, whole=True)
         many = reader.read(table)
     groups = f" in {len(many):,} groups" if len(many) > 1 else ""

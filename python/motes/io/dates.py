@@ -20,7 +20,7 @@ _STAMP = re.compile(
 _MONTH = re.compile(r"(\d{4})[-/M](\d\d?)|(\d\d?)[-/](\d{4})")
 _QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[- /]?(\d{4})", re.I)
 _MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I)
-_SHORT_MONTH = re.compile(r"([a-z]{3})-(\d\d)", re.I)
+SHORT_MONTH = re.compile(r"([a-z]{3})-(\d\d)", re.I)
 _EAST_ASIAN = str.maketrans({"年": "-", "月": "-", "日": " ", "년": "-", "월": "-", "일": " "})
 _HOURS_EAST = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
 _HOURS_EAST |= {"EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
@@ -43,7 +43,7 @@ def parse_date(text: str, order: str = "dmy") -> datetime | None:
             return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
         if re.match(r"\d{8}[T ]\d\d", text):
             return datetime.fromisoformat(text)
-        if _SHORT_MONTH.fullmatch(text):
+        if SHORT_MONTH.fullmatch(text):
             return datetime.strptime(text, "%b-%y")
         if len(text) < 50 and _MONTH_NAME.search(text) and not re.search(r"[;|\t]|,\S", text):
             # The parser fills in what is left out, and a year must not be made up.

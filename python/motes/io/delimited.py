@@ -85,6 +85,9 @@ def find_separator(lines: Sequence[str], options: ReadOptions) -> tuple[str, Str
             pass
         return None
     best = max(found, key=lambda separator: round(found[separator][0], 6))
+    if best == ONE_COLUMN and "," in found and re.search(r",\S", found[best][1].names[0]):
+        # Under "t,y", a short row does not turn the others' commas into decimal marks.
+        best = ","
     _, structure, records = found[best]
     if best == "," and ONE_COLUMN in found and not structure.header and structure.width == 2:
         _refuse_lone_commas(records[structure.first :])

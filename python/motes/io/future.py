@@ -30,8 +30,10 @@ def future_times(
     gaps = np.sort(np.diff(ticks))
     ahead = gaps[(len(gaps) - 1) // 2] * np.arange(1, steps + 1)
     if clock.kind == "number":
-        stamps = [f"{tick:.15g}" for tick in ticks[-1] + ahead]
-    elif clock.kind == "clock":
+        stamps = [
+            f"{tick:.15g}" if abs(tick) < 1e15 else f"{tick:.0f}" for tick in ticks[-1] + ahead
+        ]
+    elif clock.kind == "clock" and not clock.packing:
         stamps = [_clock_text(int(tick)) for tick in ticks[-1] + ahead]
     else:
         last = clock.date(series.stamps[-1])
@@ -60,8 +62,15 @@ def _calendar(last: datetime, ticks: Any, steps: int) -> list[datetime] | None:
     months = days.astype("datetime64[M]")
     if is_monthly(days.astype("datetime64[us]").astype(np.int64)) and np.diff(days).all():
         every = int(np.median(np.diff(months).astype(int)))
-        day = 31 if ((days + 1).astype(months.dtype) != months).all() else None
-        return [last + relativedelta(months=every * n, day=day) for n in range(1, steps + 1)]
+        at_the_end = ((days + 1).astype(months.dtype) != months).all()
+        moved = not at_the_end and len(np.unique(days - months)) > 1
+        day = (31 if last.day > 15 else 1) if at_the_end or moved else None
+        dates = [last + relativedelta(months=every * n, day=day) for n in range(1, steps + 1)]
+        if moved and np.is_busday(days).all():
+            plain = np.array([date.date() for date in dates], days.dtype)
+            shifts = np.busday_offset(plain, 0, "backward" if day == 31 else "forward") - plain
+            return [date + shift for date, shift in zip(dates, shifts.tolist(), strict=True)]
+        return dates
     gaps = np.diff(days).astype(int)
     if np.is_busday(days).all() and gaps.all() and np.median(gaps) == 1 and gaps.max() >= 3:
         later = np.busday_offset(days[-1], np.arange(1, steps + 1)) - days[-1]
@@ -73,7 +82,11 @@ def _spelled(dates: list[datetime], stamps: list[str], clock: TimeReader) -> lis
     """By a pattern that gives back the last stamp's date, or else as ISO 8601."""
     from pandas.tseries.api import guess_datetime_format
 
+    if clock.packing:
+        return [clock.packing.write(date) for date in dates]
     last = stamps[-1]
+    if match := re.fullmatch(r"\d{4}(-?W)\d\d", last):
+        return [date.strftime(f"%G{match[1]}%V") for date in dates]
     if match := re.fullmatch(r"\d{4}([- ]?Q)\d", last):
         return [f"{date.year}{match[1]}{(date.month + 2) // 3}" for date in dates]
     with warnings.catch_warnings(action="ignore"):

@@ -13,7 +13,7 @@ from .._arguments import Floats
 from .options import cell_error, shown
 
 _MISSING = frozenset(
-    {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "*", "\\n", "nil", "nat"}
+    {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "*", ":", "\\n", "nil", "nat"}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "null", "(null)", "none", "missing"}
     | {"nd", "n.d.", "n/d", "k.a.", "no data", "undefined", "1.#qnan", "-1.#ind"}
     | {"#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}

@@ -9,6 +9,9 @@ from typing import TypeAlias
 #: Takes one sentence about a choice that was made for the user.
 Say: TypeAlias = Callable[[str], None]
 
+#: Begins a sentence about a choice that may well be wrong, which `--quiet` does not hide.
+WARNING = "warning: "
+
 #: Seconds in each unit that dates may be counted in. Months are counted by the calendar.
 TIME_UNITS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 TIME_UNITS |= {"months": 2629800, "years": 31557600}

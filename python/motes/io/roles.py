@@ -10,14 +10,21 @@ from itertools import pairwise
 
 from .dates import CLOCK, looks_like_time
 from .numbers import is_missing, readings
-from .options import ReadOptions, Say, listed, shown
+from .options import ReadOptions, Say, cell_error, listed, shown
 from .table import Table
-from .time_parts import calendar_part, from_hour, from_year
+from .time_parts import calendar_part, clock_layout, from_hour, from_year
 
 _TIME = re.compile(
     r"(\w+ )?(time ?stamp|date ?time|time|date|epoch|datum|zeit|fecha)( \w+)?"
     r"|(t|ts|ds|millis|seconds?|secs?|minutes?|hours?|(jul\w* )?day|week|month|quarter|year|yr"
-    r"|when|jahr|period|m?jd|elapsed)( (s|ms|us|ns|sec|min|h|utc))?"
+    r"|when|jahr|période?|period|m?jd|elapsed|année|annee|año|ano|anno|jaar|monat|mois|mes|woche"
+    r"|uhrzeit|(fiscal|calendar|financial) year|fy)( (s|ms|us|ns|sec|min|h|utc|no|number|index))?"
+)
+_TIME_OF_DAY = re.compile(r"(\w+ )?(time|zeit|uhrzeit|heure|hora|hour|hhmm(ss)?)( utc)?")
+#: What a sheet works out from its dates, which is no measurement.
+_FROM_DATES = re.compile(
+    r"(day of )?(year|quarter|month|week)( no| number)?|week ?day|dow|doy|day|hour"
+    r"|(is )?(holiday|weekend)"
 )
 #: Times, if the column is in order; else measurements, such as a response time.
 _SURELY_TIME = re.compile(r"time ?stamp|date ?time|time|date|t|ts|year")
@@ -49,7 +56,7 @@ class Roles:
     observed: list[int]
     time: list[int]
     time_parts: list[str | None]
-    group: int | None
+    group: list[int]
     inputs: list[int]
     position: bool
 
@@ -63,8 +70,6 @@ def choose_roles(
     inputs = _find_all("--input", options.inputs, names)
     time = _find_all("--time", options.time, names)
     groups = _find_all("--group", [options.group] if options.group else [], names)
-    if len(groups) > 1:
-        raise ValueError("--group takes one column")
     taken = [*observed, *inputs, *time, *groups]
     if twice := [index for index in observed if [*observed, *time, *groups].count(index) > 1]:
         raise ValueError(f"column {shown(names[twice[0]])} is named twice in the options")
@@ -79,6 +84,8 @@ def choose_roles(
         say(f"group: {shown(names[groups[0]])} (--group, or --group none)")
     if not observed:
         numeric = [index for index in kinds if kinds[index] != "time" and index not in groups]
+        if time and whole:
+            numeric = _without_bookkeeping(table, numeric, kinds, groups)
         observed = _choose_observed(table, numeric, kinds, n_observed, say, whole=whole)
     if n_observed is not None and len(observed) != n_observed:
         raise ValueError(
@@ -88,7 +95,9 @@ def choose_roles(
     pair = _position(names, observed) if options.metres else []
     observed = pair + [index for index in observed if index not in pair]
     parts = [calendar_part(_words(names[index])) for index in time]
-    return Roles(observed, time, parts, groups[0] if groups else None, inputs, bool(pair))
+    if len(time) == 2 and _TIME_OF_DAY.fullmatch(_words(names[time[1]])):
+        parts[1] = clock_layout(table.columns[time[1]]) or parts[1]
+    return Roles(observed, time, parts, groups, inputs, bool(pair))
 
 
 def plain_label(text: str) -> str:
@@ -160,7 +169,12 @@ def _choose_time(table: Table, kinds: dict[int, str], kept: int, *, whole: bool)
     if dates := [index for index in stamps if index not in clocks]:
         date = max(dates, key=variety)
         hours = [index for index in from_hour(places) if columns[index][0].isdecimal()]
-        return [date, *(clocks[:1] or hours if ":" not in columns[date][0] else [])]
+        named = [index for index in kinds if _TIME_OF_DAY.fullmatch(words[index])]
+        # A runner's log has a "time" too, but one row a day.
+        repeats = 2 * variety(date)[0] <= len(table.lines)
+        packed = [index for index in named if repeats and clock_layout(columns[index])]
+        timed = any(":" in text for text in columns[date][:50])
+        return [date, *([] if timed else clocks[:1] or packed[:1] or hours)]
     if clocks:
         return clocks[:1]
     numeric = [index for index in kinds if kinds[index] in ("number", "empty")]
@@ -183,8 +197,37 @@ def _choose_time(table: Table, kinds: dict[int, str], kept: int, *, whole: bool)
         )
     if named:
         return [max(named, key=variety)]
+    if whole and len(numeric) > kept and _counts_years(columns[numeric[0]]):
+        return numeric[:1]
     unnamed = len(numeric) > kept and 0 in numeric and table.names[:2] == ["1", "2"]
     return [0] if unnamed and _mostly_rises(columns[0], 1.0) else unread[:1]
+
+
+def _counts_years(cells: Sequence[str]) -> bool:
+    return _counts(cells) and 1600 <= int(cells[0]) < 2200
+
+
+def _counts(cells: Sequence[str]) -> bool:
+    """Whether whole numbers go up or down by one on every row."""
+    if len(cells) < 5 or not all(map(str.isdecimal, cells)):
+        return False
+    return {int(after) - int(before) for before, after in pairwise(cells)} in ({1}, {-1})
+
+
+def _without_bookkeeping(
+    table: Table, free: list[int], kinds: dict[int, str], groups: list[int]
+) -> list[int]:
+    """Without parts of the date and the place of a fixed station, if a measurement is left."""
+    labels = [table.columns[index] for index in groups]
+    pair = _position(table.names, free)
+    places = set(zip(*labels, *(table.columns[index] for index in pair), strict=True))
+    fixed = len(places) == max(1, len(set(zip(*labels, strict=True)))) < len(table.lines)
+    left = [
+        index
+        for index in free
+        if not (fixed and index in pair) and not _FROM_DATES.fullmatch(_words(table.names[index]))
+    ]
+    return left if any(kinds[index] == "number" for index in left) else free
 
 
 def _mostly_rises(cells: Sequence[str], share: float = 0.8) -> bool:
@@ -218,6 +261,11 @@ def _choose_group(
         # Several series in long form: each time comes once for each label.
         for index, count in counts.items():
             labels = kinds[index] == "text" or _COUNTER.fullmatch(_words(table.names[index]))
+            # Numbers such as a store's are labels if the same few come at nearly every time.
+            whole_numbers = all(map(str.isdecimal, table.columns[index]))
+            labels = labels or (
+                whole_numbers and 0.8 * count * len(set(stamps)) <= rows >= 5 * count
+            )
             pairs = zip(table.columns[index], stamps, strict=True)
             if labels and count <= rows / 2 and len(set(pairs)) == rows:
                 return [index]
@@ -261,6 +309,10 @@ def _choose_observed(
     # A column called "value" is meant even if it is spoilt, and reading it will say how.
     measured += [i for i in free if kinds[i] == "text" and words[i] in _FAVOURITES[:2]]
     measured = measured or (numeric if len(numeric) == len(free) else [])
+    for index in free if not measured else ():
+        if re.match(r"[-+<>~]?\d", text := table.columns[index][0]) and kinds[index] == "text":
+            problem = "is not a number, and no other column has numbers; keep units in the header"
+            raise cell_error(table.lines[0], names[index], text, problem)
     if not measured:
         raise ValueError(
             f"no column of numbers is left to measure among {listed(names)}; give --column"
@@ -271,6 +323,7 @@ def _choose_observed(
     elif n_observed in (None, 1):
         varied = [index for index in measured if len(set(table.columns[index])) > 1] or measured
         liked = [index for word in _FAVOURITES for index in measured if words[index] == word]
+        varied = [index for index in varied if not _counts(table.columns[index])] or varied
         chosen = (liked or varied)[:1]
         if kinds[chosen[0]] == "empty" and not liked and len(measured) > 1:
             raise ValueError(

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._arguments import Floats
 from .geography import LocalPlane
 from .numbers import NumberReader, decimal_mark, is_missing
-from .options import ReadOptions, Say, cell_error, listed, shown
+from .options import WARNING, ReadOptions, Say, cell_error, listed, shown
 from .roles import choose_roles, plain_label
 from .table import Table
 from .time_parts import joined
@@ -92,7 +92,7 @@ class SeriesReader:
         self.names = [table.names[index] for index in roles.observed]
         self.observed_names = ["east", "north", *self.names[2:]] if self.position else self.names
         self.time_name = " ".join(table.names[index] for index in roles.time) or "row"
-        self.group_name = None if roles.group is None else table.names[roles.group]
+        self.group_name = " / ".join(table.names[index] for index in roles.group) or None
         if self.position and options.transform:
             raise ValueError("--transform does not apply to positions; add --no-metres")
         if self.position:
@@ -103,6 +103,15 @@ class SeriesReader:
         def numbers(index: int) -> NumberReader:
             cells = table.columns[index]
             mark = likely or _usual_mark(cells, table.separator, whole)
+            if (
+                table.separator == ";"
+                and mark
+                and not (likely or options.decimal or "." not in cells[0])
+            ):
+                say(
+                    f"{WARNING}the point in {shown(cells[0])} is read as a decimal mark; "
+                    "if it marks thousands, give --decimal comma"
+                )
             return NumberReader(table.names[index], options.decimal, mark, options.missing)
 
         self._numbers = {index: numbers(index) for index in (*roles.observed, *roles.inputs)}
@@ -200,18 +209,23 @@ class SeriesReader:
         return values
 
     def _members(self, table: Table) -> dict[str | None, NDArray[np.intp]]:
-        if self._roles.group is None:
+        if not self._roles.group:
             return {None: np.arange(len(table.lines))}
         members: dict[str, list[int]] = {}
-        for row, text in enumerate(table.columns[self._roles.group]):
-            if not text:
+        for row, parts in enumerate(
+            zip(*(table.columns[i] for i in self._roles.group), strict=True)
+        ):
+            text = " / ".join(parts)
+            if not all(parts):
                 problem = "is no label, and every row needs one; fill it in, or give --group none"
                 raise cell_error(table.lines[row], str(self.group_name), text, problem)
             members.setdefault(unicodedata.normalize("NFC", text), []).append(row)
         spellings: dict[str, str] = {}
         for label in members:
             if (other := spellings.setdefault(plain_label(label), label)) != label:
-                self._say_once("labels", f"{listed([other, label])} count as different groups")
+                self._say_once(
+                    "labels", f"{WARNING}{listed([other, label])} count as different groups"
+                )
         return {label: np.array(rows) for label, rows in members.items()}
 
     def _in_order(
@@ -235,18 +249,24 @@ class SeriesReader:
                 problem += "give the file by name, or --group if it holds several series"
                 raise cell_error(lines[row], self.time_name, stamps[row], problem)
             cyclic = self.clock.kind == "number" and self._roles.time_parts[0] not in (None, "year")
+            cyclic = cyclic or self.clock.kind == "clock"
             if cyclic and not self._options.time and (steps > 0).any():
                 problem = "seems to start a new count; give --time none to keep the rows in order, "
                 problem += f"or --time {shown(self.time_name)} to sort them by it"
                 raise cell_error(lines[row], self.time_name, stamps[row], problem)
-            self._say_once("order", f"time goes back on line {lines[row]}; rows are sorted by time")
+            # Newest first is a usual order, and any other may come of a misread date.
+            lead = WARNING if (steps > 0).any() else ""
+            self._say_once(
+                f"{lead}order",
+                f"{lead}time goes back on line {lines[row]}; rows are sorted by time",
+            )
             rows = rows[np.argsort(ticks[rows], kind="stable")]
             steps = np.diff(ticks[rows], prepend=ticks[rows[0]])
         if len(repeats := rows[steps == 0][group.last_tick is None :]):
             self._say_once(
                 "repeats",
-                f"line {lines[repeats[0]]} repeats a time; such rows count as further measurements "
-                "of one moment (--group parts them, if they are different series)",
+                f"{WARNING}line {lines[repeats[0]]} repeats a time; such rows count as further "
+                "measurements of one moment (--group parts them, if they are different series)",
             )
         if group.origin is None:
             group.origin = ticks[rows[0]]

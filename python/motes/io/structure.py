@@ -11,7 +11,7 @@ from typing import TypeAlias
 
 from .dates import looks_like_time
 from .numbers import is_missing, readings
-from .options import ReadOptions, Say, shown
+from .options import WARNING, ReadOptions, Say, shown
 
 #: A line number, and the cells that begin on that line.
 Record: TypeAlias = tuple[int, list[str]]
@@ -173,7 +173,7 @@ def data_rows(
                     "mend the line, or check --separator and --header-line"
                 )
             if 0 < len(cells) < width and not padded:
-                say(f"line {line} has {len(cells)} of {width} cells; the rest count as missing")
+                say(f"{WARNING}line {line} has {len(cells)} of {width} cells; the rest are missing")
                 padded = True
             yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
         doubtful.clear()

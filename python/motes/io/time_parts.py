@@ -7,6 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, timedelta
 
+from .packed import PACKINGS
+
 _FULL = ("year", "month", "day", "hour", "minute", "second")
 _SPELLINGS = {"yr": "year", "qtr": "quarter", "hr": "hour", "doy": "day", "day of year": "day"}
 #: Columns whose count starts again, so that alone they cannot put the rows in order.
@@ -31,9 +33,21 @@ def from_hour(places: dict[str | None, int]) -> list[int]:
     return _leading(places, _FULL[3:])
 
 
+def clock_layout(cells: Sequence[str]) -> str | None:
+    """How a column beside a date writes times of day without colons: 930, 093000 or 9.30."""
+    texts = set(cells)
+    widest = max(map(len, texts))
+    layout = "hh.mm" if "." in "".join(texts) else "hhmmss" if widest > 4 else "hhmm"
+    # 9.5 and 9.25 may be decimal hours.
+    whole = layout != "hh.mm" or all(text[-3:-2] == "." for text in texts)
+    return layout if widest > 2 and whole and all(map(PACKINGS[layout].read, texts)) else None
+
+
 def joined(cells: Sequence[str], parts: Sequence[str | None]) -> str:
     """One stamp from a row's cells. What makes no time is left for the reader to refuse."""
     first, second, *rest = cells
+    if parts[1] in PACKINGS and (clock := PACKINGS[parts[1]].read(second)):
+        return f"{first} {clock.time()}"
     if parts[1] == "hour" and all(text.isdecimal() for text in cells[1:]):
         return f"{first} {_clock(cells[1:])}"
     if re.fullmatch(r"\d{4}", first) and all(text.isdecimal() for text in cells[1:]):

@@ -6,19 +6,20 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats
-from .dates import TRIPLE, parse_clock, parse_date
+from .dates import SHORT_MONTH, TRIPLE, parse_clock, parse_date
 from .numbers import NumberReader, is_missing, readings
-from .options import TIME_UNITS, ReadOptions, Say, cell_error, shown
+from .options import TIME_UNITS, WARNING, ReadOptions, Say, cell_error, shown
+from .packed import PACKINGS, find_packing
 
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _EPOCH, _TICK, _DAY = datetime(1970, 1, 1), timedelta(microseconds=1), 86400 * 10**6
-_PACKED = {8: "%Y%m%d", 6: "%Y%m", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 #: Numbers as they are, or whole microseconds for dates and times of day.
 Ticks = NDArray[np.float64] | NDArray[np.int64]
@@ -43,15 +44,23 @@ class TimeReader:
     ) -> None:
         self._name, self._numbers, self._say = name, numbers, say
         self._zone: str | None = None
-        self.order = _ORDERS.get(options.date_format or "")
-        self.pattern = None if self.order else options.date_format
+        self._first_year: int | None = None
+        given = options.date_format or ""
+        self.order, self.packing = _ORDERS.get(given), PACKINGS.get(given)
+        self.pattern = None if self.order or self.packing or given == "none" else given or None
         if self.pattern and "%" not in self.pattern:
             raise ValueError(
-                f"--date-format must be {', '.join(_ORDERS)} or a pattern such as %d/%m/%Y, "
-                f"not {shown(self.pattern)}"
+                f"--date-format must be {', '.join(_ORDERS)} or a pattern such as %d/%m/%Y or "
+                f"YYMMDD, not {shown(self.pattern)}"
             )
-        self.pattern = self.pattern or _packed_pattern(name, cells)
-        if self.pattern:
+        if (not given or self.order) and (packing := find_packing(name, cells, self.order, say)):
+            self.packing = packing
+            say(f"times are read as {packing.layout} (--date-format, or --date-format none)")
+        if not given:
+            _refuse_days_as_years(name, cells, lines)
+        if self.packing:
+            self.kind = "clock" if self.packing.is_clock else "date"
+        elif self.pattern:
             self.kind = "date"
         elif readings(cells[0]):
             self.kind = "number"
@@ -59,10 +68,10 @@ class TimeReader:
             self.kind = "date" if parse_clock(cells[0]) is None else "clock"
         if self.kind == "number" and options.time_unit:
             raise ValueError(f"--time-unit is for dates, and {shown(name)} holds plain numbers")
-        if self.kind == "number" and _looks_like_packed_clock(cells):
+        if self.kind == "number" and not given and _looks_like_packed_clock(cells):
             say(
-                f"column {shown(name)} is read as plain numbers, but looks like hours, minutes and "
-                "seconds run together; if so, give "
+                f"{WARNING}column {shown(name)} is read as plain numbers, but looks like hours, "
+                "minutes and seconds run together; if so, give "
                 f"--date-format %H%M%S{'%f' * (len(cells[0]) > 6)}"
             )
         self.unit = None if self.kind == "number" else str(options.time_unit or "seconds")
@@ -72,6 +81,8 @@ class TimeReader:
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Ticks:
         if self.kind == "date" and not self.pattern and not self.order:
             self.order = self._settle_order(cells, lines)
+        if self.kind == "date" and self._first_year is None:
+            self._first_year = self._settle_century(cells)
         if self.kind != "number":
             pairs = zip(cells, lines, strict=True)
             return np.array([self._ticks(*pair) for pair in pairs], dtype=np.int64)
@@ -105,6 +116,35 @@ class TimeReader:
             raise cell_error(lines[row], self._name, cells[row], problem)
 
     def date(self, text: str) -> datetime | None:
+        date = self._as_written(text)
+        if date and self._first_year and str(date.year) not in text:
+            with suppress(ValueError):
+                return date.replace(self._first_year + (date.year - self._first_year) % 100)
+            return None
+        return date
+
+    def _settle_century(self, cells: Sequence[str]) -> int:
+        """The first of the hundred years that two digits stand for; 0 if years have four.
+
+        It lies in the longest stretch of years without a row, so that 68 comes just before 69.
+        """
+        first = self._as_written(cells[0])
+        if (
+            not first
+            or str(first.year) in cells[0]
+            or (self.packing and "W" in self.packing.layout)
+        ):
+            return 0
+        if self.pattern and "%y" not in self.pattern:
+            return 0
+        years = sorted({date.year % 100 for text in set(cells) if (date := self._as_written(text))})
+        gap, start = max((b - a, b % 100) for a, b in pairwise([*years, years[0] + 100]))
+        last = start + 100 - gap
+        return start + (1900 if last >= 69 else 2000) - gap // 2
+
+    def _as_written(self, text: str) -> datetime | None:
+        if self.packing:
+            return self.packing.read(text)
         if not self.pattern:
             return parse_date(text, self.order or "dmy")
         with suppress(ValueError, re.error):
@@ -116,7 +156,7 @@ class TimeReader:
         return cell_error(line, self._name, text, problem)
 
     def _ticks(self, text: str, line: int) -> int:
-        if self.kind == "clock":
+        if self.kind == "clock" and not self.packing:
             if (seconds := parse_clock(text)) is not None and seconds < 1e12:
                 return round(seconds * 1e6)
         elif date := self.date(text):
@@ -128,9 +168,10 @@ class TimeReader:
             return (date - (_EPOCH.replace(tzinfo=UTC) if zone else _EPOCH)) // _TICK
         if is_missing(text):
             raise self._no_time(text, line)
+        form = self.packing.layout if self.packing else self.pattern
         problem = (
-            f"does not fit the date format {self.pattern}; mend it, or change --date-format"
-            if self.pattern
+            f"does not fit the date format {form}; mend it, or change --date-format"
+            if form
             else "cannot be read as a time like the others; mend it, give its pattern with "
             "--date-format (such as '%d/%m/%Y %H:%M'), or choose another --time"
         )
@@ -170,30 +211,28 @@ def fitting_unit(ticks: Ticks) -> str:
 
 
 def is_monthly(ticks: Ticks) -> bool:
-    """Whether dates are all on one day of their months, or all on the last."""
+    """Whether dates are all on one day of their months, or on the first or last working day."""
     days = np.unique(ticks).astype("datetime64[us]").astype("datetime64[D]")
     months = days.astype("datetime64[M]")
-    last_days = ((days + 1).astype(months.dtype) != months).all()
+    # A weekend and a holiday move a date by up to three days.
+    at_an_end = any(((days + shift).astype(months.dtype) != months).all() for shift in (4, -4))
     same_day = len(np.unique(days - months)) == 1
-    return bool(len(days) > 1 and np.diff(months).astype(int).all() and (last_days or same_day))
+    return bool(len(days) > 1 and np.diff(months).astype(int).all() and (at_an_end or same_day))
 
 
 def _months(ticks: Ticks) -> NDArray[np.int64]:
     return ticks.astype("datetime64[us]").astype("datetime64[M]").astype(np.int64)
 
 
-def _packed_pattern(name: str, cells: Sequence[str]) -> str | None:
-    """Dates such as 20240131, whose differences as numbers would be wrong."""
-    pattern = _PACKED.get(size := len(cells[0]))
-    if not pattern or (size == 6 and not re.search("month|period|date|yyyymm", name, re.I)):
-        return None
-    with suppress(ValueError):
-        if all(
-            len(text) == size and 1800 <= datetime.strptime(text, pattern).year < 2200
-            for text in cells
-        ):
-            return pattern
-    return None
+def _refuse_days_as_years(name: str, cells: Sequence[str], lines: Sequence[int]) -> None:
+    """Jan-01 is January 2001 before Feb-01, but it may be New Year's Day before Jan-02."""
+    if not SHORT_MONTH.fullmatch(cells[0]):
+        return
+    found = [match for text in dict.fromkeys(cells) if (match := SHORT_MONTH.fullmatch(text))]
+    within = sum(before[1] == after[1] for before, after in pairwise(found))
+    if 2 * within >= len(found) and all(1 <= int(match[2]) <= 31 for match in found):
+        problem = "may end in a day or a year; give --date-format %b-%d or --date-format %b-%y"
+        raise cell_error(lines[0], name, cells[0], problem)
 
 
 def _looks_like_packed_clock(cells: Sequence[str]) -> bool:
