@@ -8,7 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy import integrate, stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
@@ -73,6 +75,54 @@ def test_no_forecast_depends_on_its_own_row_or_a_later_one(candidates):
         np.testing.assert_allclose(ours.mean[known], theirs.mean[known], atol=1e-12)
         np.testing.assert_array_equal(ours.std[known], theirs.std[known])
         assert ours.log_likelihoods[~known].sum() != theirs.log_likelihoods[~known].sum()
+
+
+@pytest.mark.parametrize("kind", ["cycle", "returns", "tracks"])
+def test_held_out_rows_decide_no_form_scale_or_weight(kind):
+    """They get a cycle, outliers and a thousand times the scale; nothing fitted may move."""
+    generator, k = np.random.default_rng(3), np.arange(60)
+    noise = generator.normal(size=(2, 60, 2))
+    many = {
+        "cycle": [9 * np.sin(2 * np.pi * k / 12) + noise[0, :, 0] + 40 * (k == 20)],
+        "returns": [noise[0, :, 0]],
+        "tracks": list(noise.cumsum(axis=1).cumsum(axis=1)),
+    }[kind]
+    wild = 1e3 * (np.sin(2 * np.pi * k / 5) + 30 * (k == 50)) * (k >= 42)
+    changed = [(y.T + wild).T for y in many]
+    first, second = (motes.compare(None, dict(enumerate(y))) for y in (many, changed))
+    special = {"cycle": "seasonal", "returns": "stochastic_volatility"}
+    assert first[special.get(kind, "coordinated_turn")] and first.skipped == second.skipped
+    for entry in [*first.ranking, first.combination]:
+        other = second[entry.name]
+        assert repr(entry.params) == repr(other.params) and entry.score != other.score
+        for key, ours in entry.predictions.items():
+            assert ours.rows[0] == 42
+            np.testing.assert_array_equal(ours.std[0], other.predictions[key].std[0])
+            np.testing.assert_allclose(ours.mean[0], other.predictions[key].mean[0], atol=1e-9)
+
+
+def test_columns_in_different_units_are_scored_and_reported_apart():
+    y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0) * [1e4, 1e-3]
+    comparison = motes.compare(None, y)
+    scores = [entry.score for entry in comparison.ranking]
+    assert scores == pytest.approx(sorted(scores)) and str(comparison).split()[0] == "score"
+    best, scales = comparison.best, np.sqrt(np.mean(np.diff(y[:70], axis=0) ** 2, axis=0))
+    assert best.score == pytest.approx((best.predictions[0].crps / scales).mean())
+    each = np.sqrt(np.mean((y[70:] - best.predictions[0].mean) ** 2, axis=0))
+    assert best.column_rmse == pytest.approx(each)
+    assert f"{each[0]:.4g}, {each[1]:.4g}" in comparison.reason
+
+
+@pytest.mark.parametrize("step", ["MS", "ME", "QE", "YS"])
+def test_monthly_dates_are_forecast_by_the_calendar(step):
+    dates = pd.date_range("1960-01-01", periods=len(Y) + 14, freq=step)
+    comparison = motes.compare("local_level", Y, times=dates[: len(Y)])
+    np.testing.assert_array_equal(comparison.forecast(14).times, dates[len(Y) :])
+
+
+def test_the_nile_gets_its_textbook_model():
+    flow = sm.datasets.nile.load_pandas().data["volume"]
+    assert motes.compare(None, flow).recommendation == "local_level"
 
 
 def test_a_candidate_is_fitted_on_the_early_rows_alone():
@@ -241,7 +291,7 @@ def test_a_column_without_a_scale_does_not_decide_the_ranking():
     late = np.column_stack([Y, np.where(np.arange(60) < 50, 0, 1000 * Y)])
     comparison = motes.compare("local_level", late)
     assert comparison.best.crps == pytest.approx(motes.compare("local_level", Y).best.crps)
-    assert "Column 1 does not change until" in comparison.data.notes[-1]
+    assert "Column 1 (counting from 0) does not change until" in comparison.data.notes[-1]
     with pytest.raises(ValueError, match="column 1 has no value"):
         motes.compare("local_level", np.column_stack([Y, Y * np.nan]))
     assert motes.compare("local_level", [Y, Y + 1, Y - 1]).series == [0, 1, 2]

@@ -49,6 +49,31 @@ def test_an_equally_good_candidate_is_seldom_called_worse():
     assert dropped / trials < 0.05 + 2 * np.sqrt(0.05 * 0.95 / trials)
 
 
+@pytest.mark.parametrize("correlation", [-0.5, 0, 0.6, 0.99])
+def test_the_allowance_for_two_rivals_is_the_bivariate_normals(correlation):
+    noise = np.random.default_rng(1).normal(size=(50, 2))
+    cov = np.array([[1, correlation], [correlation, 1]])
+    differences = np.linalg.cholesky(cov) @ np.linalg.qr(noise - noise.mean(axis=0))[0].T
+    exact = 1 - stats.multivariate_normal(cov=cov).cdf([stats.norm.isf(0.02)] * 2)
+    assert statistics._among(0.02, differences) == pytest.approx(exact, abs=1e-4)
+
+
+def test_copies_and_hopeless_rivals_do_not_weaken_the_test():
+    best, noise, poor = np.random.default_rng(6).normal(size=(3, 100))
+    second = best + noise - noise.mean() + 0.25
+    alone = statistics.against_the_best([best, second])[1]
+    crowd = statistics.against_the_best([best, best, best, second, poor + 5, poor + 6])
+    assert alone < 0.05 < 5 * alone and crowd[3] == pytest.approx(alone)
+
+
+def test_a_candidate_is_dropped_if_any_other_beats_it():
+    """The first is too erratic to be told from the third, but the second is steadily ahead."""
+    first, second, noise = np.random.default_rng(7).normal(size=(3, 100))
+    losses = [first - first.mean() - 0.01, second - second.mean()]
+    p = statistics.against_the_best([*losses, losses[1] + 0.05 + 0.05 * noise])
+    assert p[1] > 0.05 > p[2]
+
+
 def test_the_weights_solve_the_constrained_problem():
     generator = np.random.default_rng(3)
     errors = generator.normal(size=(20_000, 3)) @ [[1, 0.5, 2], [0, 1.5, 0], [0, 0, 0.5]]
@@ -121,6 +146,17 @@ def test_cycles_are_found_where_there_are_some_and_only_there():
     assert sum(cycle(y) is not None for y in [*smooth, *noise[:20]]) <= 2
     assert cycle(np.sin(2 * np.pi * k / 24))[:2] == (pytest.approx(24, abs=0.01), 1)
     assert cycle(5.0 * (k % 7 == 0) + noise[40] + k)[:2] == (pytest.approx(7, abs=0.01), 3)
+
+
+@pytest.mark.parametrize(("period", "rows"), [(12, 36), (12, 48), (12, 120), (7, 70), (4, 32)])
+def test_a_few_cycles_of_a_customary_period_are_enough(period, rows):
+    generator, k = np.random.default_rng(period), np.arange(rows)
+    y = k + 10 * generator.normal(size=period)[k % period] + generator.normal(size=rows)
+    comparison = motes.compare(None, y)
+    assert comparison.recommendation == "seasonal"
+    assert comparison.best.params["period"] == pytest.approx(period, rel=0.01)
+    walks = generator.normal(size=(40, rows)).cumsum(axis=1)
+    assert sum(bool(find_cycle(read_series(walk, None, None, 1))) for walk in walks) <= 4
 
 
 def test_the_spacing_of_the_observed_rows_is_no_cycle():

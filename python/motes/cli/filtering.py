@@ -73,7 +73,7 @@ def run(request: Request) -> None:
 
 def _whole(request: Request, subject: Any, stdout: BinaryIO) -> None:
     reader, many = read_whole(request.file, request.options, request.say, [subject])
-    tracker = _tracker(request, subject, many)
+    tracker = _tracker(request, subject, reader, many)
     columns = Columns(reader, tracker, forecast=bool(request.forecast))
     lines: list[str] = []
     with Progress(sum(len(series.y) for series in many), "groups") as progress:
@@ -115,7 +115,7 @@ def _stream(request: Request, subject: Any, stdout: BinaryIO) -> None:
         reader = series_reader(table, request.options, say, [subject], whole=False)
         many: list[Series] | None = reader.read(table)
     assert many is not None
-    unused = _tracker(request, subject, many)
+    unused = _tracker(request, subject, reader, many)
     columns = Columns(reader, unused, forecast=False)
     trackers: dict[str | None, motes.Filter] = {}
     with ExitStack() as stack:
@@ -146,10 +146,14 @@ def _steps(tracker: motes.Filter, series: Series) -> list[Any]:
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def _tracker(request: Request, subject: Any, many: list[Series]) -> motes.Filter:
+def _tracker(
+    request: Request, subject: Any, reader: SeriesReader, many: list[Series]
+) -> motes.Filter:
     """The filter to run, fitted to the series if it has parameters to fit."""
     if isinstance(subject, motes.Candidate | str | None):
         subject = _fitted(request, subject, many)
+        if reader.clock and reader.clock.unit not in (None, "seconds"):
+            request.say(f"with --set, such values need --time-unit {reader.clock.unit}")
     if isinstance(subject, motes.Filter):
         tracker = fresh(subject, seed=seed_of(subject, request.seed))
         if request.kind is None and not request.filter_settings:

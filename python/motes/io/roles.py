@@ -260,7 +260,7 @@ def _choose_group(
     if time and len(set(stamps)) <= rows * 0.75:
         # Several series in long form: each time comes once for each label.
         for index, count in counts.items():
-            labels = kinds[index] == "text" or _COUNTER.fullmatch(_words(table.names[index]))
+            labels = kinds[index] == "text" or bool(_COUNTER.fullmatch(_words(table.names[index])))
             # Numbers such as a store's are labels if the same few come at nearly every time.
             whole_numbers = all(map(str.isdecimal, table.columns[index]))
             labels = labels or (

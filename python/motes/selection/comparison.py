@@ -17,7 +17,7 @@ from .execution import derived_seed, fresh, seed_of
 from .prediction import Predictions
 from .ranking import Ranked, Ranking, plain
 from .scoring import blend
-from .series import Series, typical_step
+from .series import Series
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +26,9 @@ class Entry(Ranked):
 
     Attributes:
         params: as fitted on the earlier rows; for the combination, each member's weight.
+        score: what the ranking is by; lower is better. It is the criterion with each column in
+            units of its own typical change, or minus the log-likelihood of a row.
+        column_rmse: (m,), for each column; NaN for one that is not scored.
         forecast_rmse, forecast_mae, crps: of the one-step forecasts, in the units of the data.
         theil_u: the RMSE over that of repeating the last value; below 1 is better than that.
         coverage: the share of values inside their 95% intervals.
@@ -37,7 +40,9 @@ class Entry(Ranked):
     """
 
     params: dict[str, Any]
+    score: float | None = None
     forecast_rmse: float | None = None
+    column_rmse: Floats | None = None
     forecast_mae: float | None = None
     theil_u: float | None = None
     crps: float | None = None
@@ -114,8 +119,9 @@ class Comparison(Ranking[Entry]):
         times: Any = None,
         inputs: Any = None,
     ) -> Forecast:
-        """The rows after a series' last. Without `times`, they follow at its typical step.
+        """The rows after a series' last.
 
+        Without `times` they follow at its typical step, or by the calendar if it is monthly.
         The name "combination" gives the weighted forecast, which has observations and no states.
         """
         steps = whole_number("steps", steps, 1)
@@ -129,10 +135,7 @@ class Comparison(Ranking[Entry]):
         filter, found = self._pick(name, series)
         filter.run(found.y, **found.arguments(filter))
         if times is None and found.times is not None:
-            ahead = typical_step([found]) * np.arange(1, steps + 1)
-            if found.times.dtype.kind == "M":
-                ahead = np.rint(ahead * 1e6).astype("timedelta64[us]")
-            times = found.times[-1] + ahead
+            times = found.later_times(steps)
         return filter.forecast(
             steps, times=times, inputs=inputs if filter._layout.n_inputs else None
         )
@@ -164,6 +167,11 @@ class Comparison(Ranking[Entry]):
             "rows_fitted": self.rows_fitted,
             "rows_scored": self.rows_scored,
         }
+
+    def _table(self) -> dict[str, str]:
+        # Without it, columns in different units would make the table look out of order.
+        scaled = self.data.columns > 1 or self.criterion == "mae"
+        return ({"score": "score"} if scaled else {}) | self._TABLE
 
     def _entries(self) -> list[Entry]:
         return self.ranking + ([self.combination] if self.combination else [])

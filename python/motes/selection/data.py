@@ -67,8 +67,8 @@ def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
         place = f"row {row}" + (f" of series {key}" if len(many) > 1 else "")
         notes.append(
             f"{counted(len(outlying), 'value')} far from both neighbours may be "
-            f"{'an outlier' if len(outlying) == 1 else 'outliers'}, starting at {place}. "
-            "None was removed."
+            f"{'an outlier' if len(outlying) == 1 else 'outliers'}, starting at {place} "
+            "(counting from 0). None was removed."
         )
     if uneven:
         unit = " seconds" if many[0].times is not None and many[0].times.dtype.kind == "M" else ""
@@ -78,7 +78,10 @@ def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
         )
     if repeated:
         notes.append(f"The time of the row before is repeated in {counted(repeated, 'row')}.")
-    notes += [f"Column {index} never changes, so it is not scored." for index in constant]
+    notes += [
+        f"Column {index} (counting from 0) never changes, so it is not scored."
+        for index in constant
+    ]
     return DataCriteria(
         series=len(many),
         rows=len(y),

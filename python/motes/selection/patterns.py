@@ -10,11 +10,17 @@ import numpy as np
 from .._arguments import Floats
 from .series import Series, typical_step
 
+Cycle = tuple[float, int, float]
+
 _MOST_LAGS = 4
 _MOST_HARMONICS = 6
 _FEWEST_CYCLES = 2.5
 #: The spectrum is read at this many frequencies for each that the length resolves.
 _FINER = 16
+#: Rows in a cycle of quarters, five or six working days, days, months, hours and weeks.
+_CUSTOMARY = (4, 5, 6, 7, 12, 24, 52)
+#: With more rows than this, a cycle that matters shows in the spectrum.
+_SHORT = 300
 
 
 def autoregression(many: Sequence[Series], mean: float) -> tuple[Floats, float]:
@@ -37,16 +43,18 @@ def autoregression(many: Sequence[Series], mean: float) -> tuple[Floats, float]:
     return min(found)[2:]
 
 
-def find_cycle(many: Sequence[Series]) -> tuple[float, int, float] | None:
-    """The period, the number of harmonics and the strength of a cycle in the longest series.
-
-    A cycle is a peak in the spectrum that stands further above its surroundings than noise would
-    in one series of a hundred.
-    """
+def find_cycle(many: Sequence[Series]) -> Cycle | None:
+    """The period, the number of harmonics and the strength of a cycle in the longest series."""
     series = max(many, key=lambda series: len(series.seen))
     t, y = series.t[series.seen], series.y[series.seen, 0]
     # Between observed rows: on a finer grid, their own spacing would show as a cycle.
     step = typical_step([Series(series.key, y[:, None], None, None, t)])
+    peak = _peak(t, y, step)
+    return _customary(t, y, step, peak) if 12 <= len(t) <= _SHORT else peak
+
+
+def _peak(t: Floats, y: Floats, step: float) -> Cycle | None:
+    """One that stands further above the spectrum around it than noise would once in a hundred."""
     count = min(round((t[-1] - t[0]) / step), 4 * len(t))
     if count < 16 or not (found := _spectrum(np.interp(np.linspace(t[0], t[-1], count + 1), t, y))):
         return None
@@ -75,6 +83,50 @@ def find_cycle(many: Sequence[Series]) -> tuple[float, int, float] | None:
     totals = np.interp(np.outer(tried, orders[:harmonics]), places, power).sum(axis=1)
     period = _FINER * (t[-1] - t[0]) / tried[totals.argmax()]
     return float(period), harmonics, float(height[peak])
+
+
+def _customary(t: Floats, y: Floats, step: float, peak: Cycle | None) -> Cycle | None:
+    """A customary period, if it explains more than `peak`. The spectrum of three years of months
+    shows no cycle, or only one of its harmonics.
+
+    Each row's change is regressed on a line and the two values before it, which account for a trend
+    and for noise. The waves of each customary period are then added, and judged by an F test.
+    """
+    from scipy.special import fdtrc
+
+    count = len(t)
+    if (np.abs(np.diff(t) / step - 1) < 0.15).all():
+        # Months differ in length, and the usual one is too long.
+        step = (t[-1] - t[0]) / (count - 1)
+    rows, y = (t[2:] - t[0]) / step, (y - y.mean()) / (y.std() or 1.0)
+    plain = [np.ones(count - 2), rows / count, y[1:-1], y[:-2]]
+
+    def unexplained(terms: list[Floats]) -> tuple[float, int]:
+        table = np.column_stack(terms)
+        weights, _, rank, _ = np.linalg.lstsq(table, y[2:], rcond=1e-9)
+        return float(((y[2:] - table @ weights) ** 2).sum()), count - 2 - int(rank)
+
+    def chance(period: float, harmonics: int, tuned: bool = False) -> float:
+        angles = 2 * np.pi / period * np.outer(range(1, harmonics + 1), rows)
+        after, left = unexplained([*plain, *np.cos(angles), *np.sin(angles)])
+        if not 0 < (left := left - tuned) < free:
+            return 1.0
+        ratio = max(before - after, 0) / (free - left) / max(after / left, 1e-30)
+        return float(fdtrc(free - left, left, ratio))
+
+    before, free = unexplained(plain)
+    tried = [
+        (chance(period, harmonics), period, harmonics)
+        for period in _CUSTOMARY
+        if before > 1e-15 and rows[-1] >= 2 * period - 1
+        for most in [min(period // 2, _MOST_HARMONICS, (count - 10) // 2)]
+        for harmonics in {1, min(2, most), most}
+    ]
+    if not tried or (best := min(tried))[0] * len(tried) > 0.02:
+        return peak
+    if peak and chance(peak[0] / step, peak[1], tuned=True) <= best[0]:
+        return peak
+    return best[1] * step, best[2], -math.log(best[0] or 1e-300)
 
 
 def _spectrum(y: Floats) -> tuple[Floats, Floats] | None:

@@ -117,11 +117,12 @@ def _begin(filter: Filter, series: Series, first: int) -> list[tuple[Any, Any, A
     """Take the rows before `first`; give the observation, time and inputs of each later one."""
     head = series.head(first)
     # As numbers, which a step reads faster than datetimes.
-    filter.run(head.y, **head.arguments(filter) | ({} if head.times is None else {"times": head.t}))
+    times = None if head.times is None else head.t
+    filter.run(head.y, times=times, inputs=head.arguments(filter)["inputs"])
     nothing = [None] * len(series)
-    times = nothing if series.times is None else series.t.tolist()
+    later = nothing if series.times is None else series.t.tolist()
     inputs = series.arguments(filter)["inputs"]
-    return list(zip(series.y, times, nothing if inputs is None else inputs, strict=True))[first:]
+    return list(zip(series.y, later, nothing if inputs is None else inputs, strict=True))[first:]
 
 
 def _by_forecasts(filter: Filter, series: Series, first: int, seed: int) -> Predictions:

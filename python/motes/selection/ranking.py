@@ -11,7 +11,10 @@ import numpy as np
 from .._arguments import Floats
 from ..filtering import Filter
 from .execution import fresh
-from .statistics import LEVEL, against_the_best, order_of
+from .statistics import LEVEL, against_the_best, order_of, worse_p
+
+#: The one-sided p-value of a lead of one standard error.
+_ONE_ERROR = 0.16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,8 +22,8 @@ class Ranked:
     """One candidate in a ranking.
 
     Attributes:
-        tied: whether it cannot be told from the first; true of the first itself.
-        p_value: of "it is as good as the first", allowing for the number of candidates.
+        tied: whether it may be the best: no other beats it by more than chance.
+        p_value: of "no other is better", allowing for the number of candidates.
         seconds: to fit it and to run it. It has no say in the ranking.
         notes: its warnings, and what the tests of its adequacy found.
     """
@@ -99,15 +102,22 @@ class Ranking(Generic[_E]):
     def __repr__(self) -> str:
         import textwrap
 
-        cells = [["", *self._TABLE]]
+        table = self._table()
+        cells = [["", *table]]
         for entry in self._entries():
-            figures = (getattr(entry, name) for name in self._TABLE.values())
+            figures = (getattr(entry, name) for name in table.values())
             cells.append([entry.name, *map(_shown, figures)])
         first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
         lines = ["  ".join([name.ljust(first), *map(str.rjust, row, rest)]) for name, *row in cells]
         skipped = [f"Skipped {name}: {why}" for name, why in self.skipped.items()]
-        words = [textwrap.fill(text, 100) for text in [self.reason, *self._notes(), *skipped]]
+        words = [
+            textwrap.fill(text, 100, break_on_hyphens=False)
+            for text in [self.reason, *self._notes(), *skipped]
+        ]
         return "\n".join([*lines, "", *words])
+
+    def _table(self) -> dict[str, str]:
+        return self._TABLE
 
     def _entries(self) -> list[_E]:
         return self.ranking
@@ -139,6 +149,10 @@ class Standings:
         if len(tied) == 1:
             return f"Use {chosen}: it {merit}, and its lead is too large to be chance."
         others = _listed([name for name in tied if name != chosen])
+        if len(tied) > 5:
+            rest = len(names) - 1
+            others = "any" if len(tied) == len(names) else str(len(tied) - 1)
+            others += f" of the other {rest} candidates"
         if not self.choice:
             return f"Use {chosen}: it {merit}. It cannot be told apart from {others}."
         return (
@@ -152,13 +166,14 @@ def standings(
     complexity: Sequence[Any],
     *,
     negligible: float,
+    slight: float = 0.0,
     relative: bool = True,
     trials: bool = False,
 ) -> Standings:
     """The losses are paired: by row, or by independent `trials`.
 
     The simplest is chosen among those that are tied and whose mean loss is within `negligible` of
-    the lowest: as a share of it, if `relative`.
+    the lowest, or within both `slight` and one standard error: as a share of it, if `relative`.
     """
     means = [float(own.mean()) for own in losses]
     simplest = sorted(range(len(means)), key=complexity.__getitem__)
@@ -168,12 +183,15 @@ def standings(
         # One path on which a filter is lost would otherwise swamp the variance, and tie it.
         tested = [np.log(np.maximum(own, np.finfo(float).tiny)) for own in tested]
     p_values = against_the_best(tested, independent=trials)
-    limit = means[order[0]] + negligible * (abs(means[order[0]]) if relative else 1.0)
-    close = [
-        place
-        for place, (index, p) in enumerate(zip(order, p_values, strict=True))
-        if p >= LEVEL and means[index] <= limit
-    ]
+    unit = abs(means[order[0]]) if relative else 1.0
+
+    def is_close(place: int) -> bool:
+        behind = means[order[place]] - means[order[0]]
+        return behind <= negligible * unit or (
+            behind <= slight * unit and worse_p(tested[place], tested[0]) > _ONE_ERROR
+        )
+
+    close = [place for place, p in enumerate(p_values) if p >= LEVEL and is_close(place)]
     return Standings(order, p_values, min(close, key=lambda place: complexity[order[place]]))
 
 

@@ -198,6 +198,10 @@ def _adaptive(evidence: Evidence) -> Fit:
 
 
 def _self_organizing(evidence: Evidence) -> Fit:
+    for series in evidence.require_rows():
+        # The filter would refuse them too, but with advice for someone who had chosen it.
+        if len(steps := np.diff(series.t)) and np.ptp(steps) > 0.01 * steps.max():
+            raise ValueError("it needs equally spaced times; leave the times out to count rows")
     found = Fit(
         params={},
         standard_errors={},

@@ -59,8 +59,8 @@ class Holdout:
         self.notes = []
         if measured and (early := varies(self.fitting)).any():
             self.notes = [
-                f"Column {index} does not change until the held-out rows, so its noise could not "
-                "be measured, and it is not scored."
+                f"Column {index} (counting from 0) does not change until the held-out rows, so its "
+                "noise could not be measured, and it is not scored."
                 for index in np.flatnonzero(self._columns & ~early)
             ]
             self._columns = early
@@ -91,6 +91,11 @@ class Holdout:
         cells = np.where(self._scored, cells ** (2 if criterion == "rmse" else 1), 0.0)
         return np.asarray(cells.sum(axis=1)[rows])
 
+    def score(self, losses: Floats, criterion: str) -> float | None:
+        """What `losses` come to for each value; for the likelihood, for each row."""
+        mean = losses.mean() if criterion == "log_likelihood" else losses.sum() / self._scored.sum()
+        return None if not np.isfinite(mean) else float(mean**0.5 if criterion == "rmse" else mean)
+
     def figures(self, parts: Sequence[Predictions]) -> dict[str, Any]:
         """The fields of an `Entry` that its held-out forecasts decide."""
         whole, scored = joined(parts), self._scored
@@ -99,7 +104,10 @@ class Holdout:
         columns = np.flatnonzero(scored.any(axis=0))
         lags = max(1, min(_LAGS, self.rows_scored // 5))
         autocorrelation = np.zeros((lags, scored.shape[1]))
+        column_rmse = None
         if np.isfinite(errors).all():
+            column_rmse = np.full(scored.shape[1], np.nan)
+            column_rmse[columns] = [_root_mean_square(whole.errors[:, i]) for i in columns]
             with np.errstate(divide="ignore", invalid="ignore"):
                 standard = [np.where(p.errors == 0, 0.0, p.errors / p.std) for p in parts]
             white = []
@@ -117,7 +125,7 @@ class Holdout:
                 "whiteness_p": _least(white),
             }
         known = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
-        return known | {"autocorrelation": autocorrelation}
+        return known | {"autocorrelation": autocorrelation, "column_rmse": column_rmse}
 
     def combine(
         self, members: Sequence[Sequence[Predictions]]

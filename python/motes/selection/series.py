@@ -50,6 +50,21 @@ class Series:
     def column(self, index: int) -> Series:
         return replace(self, y=self.y[:, index : index + 1])
 
+    def later_times(self, count: int) -> NDArray[Any]:
+        """Those of `count` more rows. Dates on one day of their months, or the last, stay so."""
+        assert self.times is not None
+        numbers, last = np.arange(1, count + 1), self.times[-1]
+        if self.times.dtype.kind != "M":
+            return np.asarray(last + typical_step([self]) * numbers)
+        months = self.times.astype("datetime64[M]")
+        gaps = np.diff(months).astype(int)
+        for edges in (months, months + 1) if len(gaps) and gaps.all() else ():
+            if len(offsets := np.unique(self.times - edges)) == 1:
+                later = edges[-1] + int(np.median(gaps)) * numbers
+                return np.asarray(later.astype(last.dtype) + offsets[0])
+        ahead = np.rint(typical_step([self]) * numbers * 1e6)
+        return np.asarray(last + ahead.astype("timedelta64[us]"))
+
     def rows(self, layout: Layout) -> tuple[Floats, int | None]:
         inputs = self.inputs if layout.n_inputs else None
         return series_rows(layout, Clock(), self.y, self.times, inputs)

@@ -22,31 +22,74 @@ def worse_p(losses: Floats, best: Floats, *, independent: bool = False) -> float
     Newey and West's, unless they are `independent`. A poor forecaster loses heavily on a few rows,
     which inflates the variance along with the mean; Hall's transformation allows for that skew.
     """
-    from scipy.special import stdtr
-
-    differences, count = losses - best, len(losses)
-    if (mean := differences.mean()) <= _ROUNDING * best.std():
-        return 1.0
-    centred = (differences - mean) / mean
-    lags = 0 if independent else min(int(count ** (1 / 3)), count - 1)
-    variance = centred @ centred
-    for lag in range(1, lags + 1):
-        variance += 2 * (1 - lag / (lags + 1)) * (centred[lag:] @ centred[:-lag])
-    if variance <= 0:
-        return 0.0
-    t = math.sqrt(count * (count - 1) / variance)
-    skew = (centred**3).sum() / (centred @ centred) ** 1.5
-    return float(stdtr(count - 1, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6)))
+    return float(_worse(losses, best[None], independent)[0])
 
 
 def against_the_best(losses: Sequence[Floats], *, independent: bool = False) -> list[float]:
-    """For candidates in order, best first: the p-value of "it is as good as the first".
+    """For candidates in order, best first: the p-value of "no other is better than it".
 
-    The first was picked as the best of the others, so each p-value is multiplied by their number.
-    The candidate that is truly best then stays above `LEVEL` with probability 1 - `LEVEL`.
+    Each is tested against all that are ahead of it, and its least p-value is corrected for the
+    choice. As in Hansen's test, a rival that it beats clearly could not have been chosen, and does
+    not count. The truly best then stays above `LEVEL` with probability about 1 - `LEVEL`.
     """
-    rivals = max(1, len(losses) - 1)
-    return [min(1.0, rivals * worse_p(own, losses[0], independent=independent)) for own in losses]
+    from scipy.special import ndtr
+
+    table = np.array(losses)
+    size, count = table.shape
+    p = np.ones((size, size))
+    for index in range(1, size):
+        p[index, :index] = _worse(table[index], table[:index], independent)
+    clearly = min(0.01, ndtr(-math.sqrt(2 * math.log(math.log(max(count, 3))))))
+    found = []
+    for index, least in enumerate(p.min(axis=1).tolist()):
+        if 0 < least < 0.5:
+            found.append(_among(least, table[index] - table[p[:, index] > clearly]))
+        else:
+            found.append(float(least > 0))
+    return found
+
+
+def _worse(losses: Floats, rivals: Floats, independent: bool) -> Floats:
+    """`worse_p` against each row of `rivals`."""
+    from scipy.special import stdtr
+
+    differences, count = losses - rivals, len(losses)
+    means, p = differences.mean(axis=1), np.ones(len(rivals))
+    behind = means > _ROUNDING * rivals.std(axis=1)
+    centred = differences[behind] / means[behind, None] - 1
+    lags = 0 if independent else min(int(count ** (1 / 3)), count - 1)
+    variance = squares = np.einsum("kr,kr->k", centred, centred)
+    for lag in range(1, lags + 1):
+        products = np.einsum("kr,kr->k", centred[:, lag:], centred[:, :-lag])
+        variance = variance + 2 * (1 - lag / (lags + 1)) * products
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.sqrt(count * (count - 1) / variance)
+        skew = np.einsum("kr,kr,kr->k", centred, centred, centred) / squares**1.5
+        tails = stdtr(count - 1, -(t + skew * t**2 / 3 + skew**2 * t**3 / 27 + skew / 6))
+    p[behind] = np.where(variance > 0, tails, 0.0)
+    return p
+
+
+def _among(least: float, differences: Floats) -> float:
+    """The chance that any of several tests, one on each row, gives a p-value as low as `least`.
+
+    Hunter and Worsley's bound. It is Bonferroni's, less the overlap of each test with the one that
+    is most like it, so that two candidates that forecast alike count as little more than one.
+    """
+    from scipy.special import ndtri, owens_t
+
+    centred = differences - differences.mean(axis=1, keepdims=True)
+    products = centred @ centred.T
+    norms = np.sqrt(products.diagonal())
+    varied = np.flatnonzero(norms)
+    alike = (products[np.ix_(varied, varied)] / np.outer(norms[varied], norms[varied])).tolist()
+    # Prim's spanning tree, of the highest correlations.
+    links, left = [], {index: row[0] for index, row in enumerate(alike) if index}
+    while left:
+        links.append(left.pop(added := max(left, key=left.__getitem__)))
+        left = {index: max(highest, alike[added][index]) for index, highest in left.items()}
+    slopes = np.tan(np.arccos(np.clip(links, -1, 1)) / 2)
+    return min(1.0, least + 2 * float(owens_t(ndtri(least), slopes).sum()))
 
 
 def order_of(means: Sequence[float]) -> list[int]:

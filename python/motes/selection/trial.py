@@ -82,6 +82,7 @@ def compare_on_data(
         losses,
         complexity,
         negligible=0.02 if alike else 0.005,
+        slight=0.01,
         relative=criterion != "log_likelihood",
     )
     ranking = []
@@ -91,6 +92,7 @@ def compare_on_data(
             _entry(
                 holdout,
                 held_out[index],
+                holdout.score(losses[index], criterion),
                 p_value,
                 run.notes,
                 name=contender.name,
@@ -165,13 +167,20 @@ def _forecasts(filter: Filter, holdout: Holdout, index: int) -> Predictions:
 
 
 def _entry(
-    holdout: Holdout, parts: list[Predictions], p_value: float, notes: list[str], **fields: Any
+    holdout: Holdout,
+    parts: list[Predictions],
+    score: float | None,
+    p_value: float,
+    notes: list[str],
+    **fields: Any,
 ) -> Entry:
     figures, notes = holdout.figures(parts), list(notes)
     if figures.get("calibration_p", 1) < _NOTEWORTHY:
+        held = f"95% intervals held {figures['coverage']:.0%} of the values"
         notes.append(
-            "Its errors do not follow the distribution that it forecasts; its 95% intervals held "
-            f"{figures['coverage']:.0%} of the values."
+            f"Its {held}, but its errors do not have the shape that it forecasts."
+            if abs(figures["coverage"] - 0.95) < 0.035
+            else f"Its errors do not follow the distribution that it forecasts; its {held}."
         )
     elif not 0.5 < figures.get("nis", 1) < 2 and holdout.rows_scored >= 50:
         notes.append(f"Its errors are {figures['nis'] ** 0.5:.2g} times as large as it expects.")
@@ -181,6 +190,7 @@ def _entry(
     return Entry(
         tied=p_value >= LEVEL,
         p_value=p_value,
+        score=score,
         notes=notes,
         predictions=predictions,
         **figures,
@@ -199,6 +209,7 @@ def _combination(
     return _entry(
         holdout,
         parts,
+        holdout.score(losses, criterion),
         min(1.0, len(members) * worse_p(losses, lowest)) if np.isfinite(losses).all() else 0.0,
         [],
         name="combination",
@@ -209,14 +220,22 @@ def _combination(
 
 
 def _accuracy(entry: Entry) -> str:
-    if entry.forecast_rmse is None:
+    if entry.column_rmse is None:
         return ""
-    size = f" One row ahead, its typical error (RMSE) is {entry.forecast_rmse:.4g}"
+    size, verb = f"is {entry.forecast_rmse:.4g}", "is"
+    if len(entry.column_rmse) > 1:
+        # Columns may be in different units, so one figure for them all would mean little.
+        each = ["none" if np.isnan(rmse) else f"{rmse:.4g}" for rmse in entry.column_rmse[:4]]
+        size = f"in each column is {', '.join(each)}{' and so on' * (len(entry.column_rmse) > 4)}"
+        verb = "on average is"
+    size = f" One row ahead, its typical error (RMSE) {size}"
     if entry.theil_u is None:
         return f"{size}."
     if round(entry.theil_u, 2) >= 1:
-        return f"{size}, which is no better than repeating the last value."
-    return f"{size}, which is {1 - entry.theil_u:.0%} less than that of repeating the last value."
+        return f"{size}, which {verb} no better than repeating the last value."
+    return (
+        f"{size}, which {verb} {1 - entry.theil_u:.0%} less than that of repeating the last value."
+    )
 
 
 def _sentence(text: str) -> str:

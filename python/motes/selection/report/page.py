@@ -28,6 +28,7 @@ _MOST_SERIES, _MOST_COLUMNS, _MOST_STATES = 3, 4, 4
 
 #: Each column of the table: its heading, the entry's field, and what it means.
 _FIGURES = (
+    ("Score", "score", "what the order is by: each column counts in units of its typical change"),
     ("CRPS", "crps", "the typical miss of the whole forecast distribution; lower is better"),
     ("RMSE", "forecast_rmse", "the root mean squared miss of the forecast's mean"),
     ("MAE", "forecast_mae", "the mean absolute miss"),
@@ -85,7 +86,7 @@ def write_report(
         cautions=list(dict.fromkeys([*best.notes, *doubts])),
         setting=setting,
         names=names,
-        table=_FIGURES,
+        table=_FIGURES["score" not in comparison._table().values() :],
         entries=comparison._entries(),
         drawn=drawn,
         diagnostics=_diagnostics(comparison, names),
