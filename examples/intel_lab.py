@@ -74,7 +74,8 @@ def report(title, trials):
         f"{title}: {found.sum()} of {len(found)} within {NEAR} m after {errors.shape[1]} scans; "
         f"needed a median of {np.median(needed):.0f} scans, at most {max(needed)}; "
         f"of {np.sum(errors > 1)} scans over 1 m off, {np.sum((errors > 1) & (lost == 0))} were "
-        f"not flagged lost; {counts.mean():,.0f} particles on average"
+        f"not flagged lost; of {np.sum(errors < NEAR)} within {NEAR} m, "
+        f"{np.sum((errors < NEAR) & (lost == 1))} were; {counts.mean():,.0f} particles on average"
     )
 
 

@@ -73,6 +73,46 @@ def test_without_recovery_a_wrong_pose_is_still_flagged_lost():
     assert errors[:10, :2].max(axis=1).min() > 1 and lost[:10].mean() > 0.7
 
 
+def corridor_scan(kind, count):
+    """A localizer in a corridor 2 m wide, and 100 beams to its left, `count` of them amiss."""
+    cells = np.zeros((80, 100))
+    cells[[10, 30]] = 100
+    tracker = Localizer(
+        OccupancyMap(cells, 0.1), initial_pose=[5, 2.05, 0], initial_std=STILL, kidnap_probability=0
+    )
+    angles = np.linspace(0.8, np.pi - 0.8, 100)
+    depths = np.where(np.arange(100) < count, {"short": 0.4, "through": 2.5}[kind], 1.0)
+    return tracker, (STILL, depths / np.sin(angles), angles)
+
+
+@pytest.mark.parametrize(
+    ("kind", "count", "lost"),
+    [("short", 45, False), ("short", 55, True), ("through", 9, False), ("through", 11, True)],
+)
+def test_a_few_beams_through_a_wall_tell_more_than_many_cut_short(kind, count, lost):
+    tracker, scan = corridor_scan(kind, count)
+    tracker.update(*scan)
+    assert tracker.lost == lost
+
+
+def test_it_takes_better_scans_to_be_found_than_to_stay_so():
+    tracker, _ = corridor_scan("through", 0)
+    flags = ""
+    for count in (5, 20, 5, 5, 5, 5, 1, 1, 1, 5):
+        tracker.update(*corridor_scan("through", count)[1])
+        flags += "L" if tracker.lost else "."
+    assert flags == ".LLLLLLL.."
+
+
+def test_sightings_that_the_pose_cannot_explain_are_flagged_without_recovery():
+    options = {"initial_pose": [0.5, 0.5, 0], "initial_std": STILL, "kidnap_probability": 0}
+    tracker = room(landmarks=[[4.5, 0.5], [0.5, 3.5]], **options)
+    tracker.update(STILL, sightings=[(0, 4.0, 0.0), (1, 9.0, 1.57)])
+    assert not tracker.lost
+    tracker.update(STILL, sightings=[(0, np.nan, 1.0), (1, 9.0, 1.57)])
+    assert tracker.lost
+
+
 def test_the_weights_are_the_likelihood_field():
     tracker = room(initial_pose=[0.5, 0.5, 0], initial_std=[0.2, 0.05, 0.05], range_std=0.2)
     x, _, heading = tracker.particles.T
@@ -166,8 +206,8 @@ def test_the_intel_lab():
     assert np.sqrt(np.mean(errors**2)) <= 0.08 and lost.mean() < 0.02
     for seed in range(2):
         assert lab.wake(seed)[0, -1] < 0.3
-        errors = lab.kidnap(seed)[0]
-        assert errors[-1] < 0.3
+        errors, lost, _ = lab.kidnap(seed)
+        assert errors[-1] < 0.3 and lost[errors > 1].all()
 
 
 def test_a_maximum_range_in_single_precision_is_no_hit():

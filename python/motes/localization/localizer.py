@@ -36,8 +36,11 @@ _DENSITY, _FEWEST, _MOST = 400, 20_000, 1_000_000
 #: The robot is found after this many updates in a row at which the best hypothesis had this
 #: share of the weight and at most this spread in metres, and the alarm was below this level.
 _CALM_UPDATES, _CALM_MASS, _CALM_SPREAD, _CALM_ALARM = 3, 0.9, 0.5, 0.01
-#: This share of the beams must also have ended within two standard deviations of a wall.
+#: Its pose must also have explained this share of the beams, and of the sightings.
 _CALM_FIT = 0.5
+#: The share of the beams that may have passed through walls, to stay found and to be found anew.
+#: The second is strict since a search settles on look-alike places, which fit all but a few beams.
+_THROUGH_WHILE_FOUND, _THROUGH_WHILE_LOST = 0.1, 0.02
 #: Lasers report in single precision, in which a maximum of 5.6 reads 5.5999999.
 _NEARLY = 1 - 2.0**-23
 
@@ -181,7 +184,7 @@ class Localizer(Recordable):
             self._cluster = self._best_cluster()
             evidence = bool(len(ranges) or len(seen))
             calm_updates = min(self._calm_updates + evidence, _CALM_UPDATES)
-            self._calm_updates = calm_updates if self._is_calm(ranges, angles) else 0
+            self._calm_updates = calm_updates if self._is_calm(ranges, angles, seen) else 0
             return self.pose
 
     @property
@@ -263,12 +266,18 @@ class Localizer(Recordable):
         cloud = Cloud(particles[drawn], copies / _CLUSTER_DRAWS, angles=(2,), threads=1)
         return cloud.best_cluster(_CLUSTER_CELL)
 
-    def _is_calm(self, ranges: Floats, angles: Floats) -> bool:
+    def _is_calm(self, ranges: Floats, angles: Floats, sightings: Floats) -> bool:
+        if len(ranges):
+            near, through = self._robot.scan_fit(self.pose, ranges, angles)
+            allowed = _THROUGH_WHILE_LOST if self.lost else _THROUGH_WHILE_FOUND
+            if near < _CALM_FIT or through > allowed:
+                return False
+        if len(sightings) and self._robot.sighting_fit(self.pose, sightings) < _CALM_FIT:
+            return False
         return bool(
             self._cluster.mass >= _CALM_MASS
             and np.trace(self._cluster.cov[:2, :2]) <= _CALM_SPREAD**2
             and self._filter.alarm < _CALM_ALARM
-            and (not len(ranges) or self._robot.fit(self.pose, ranges, angles) >= _CALM_FIT)
         )
 
     def _to_record(self) -> Record:

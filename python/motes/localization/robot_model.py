@@ -29,6 +29,10 @@ _INDEPENDENT_BEAMS = 18
 _LEAST_NOISE = 0.01
 #: The degrees of freedom of a sighting's noise, whose heavy tails forgive a false one.
 _SIGHTING_DEGREES = 4
+#: A pose explains a beam, and a sighting, that is within this many of its standard deviations.
+_NEAR_WALL, _NEAR_SIGHTING = 2.0, 5.0
+#: A pose is checked against at most this many beams.
+_TRACED_BEAMS = 360
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,11 +96,7 @@ class Robot:
             return Normal(compose(x, move), np.sqrt(variances + _LEAST_NOISE**2))
 
         def score_sighting(sensor: Any, seen: Any, place: Any) -> list[Any]:
-            dx, dy = place[0] - sensor[0], place[1] - sensor[1]
-            errors = (
-                seen[0] - np.hypot(dx, dy),
-                wrap_angle(seen[1] + sensor[2] - np.arctan2(dy, dx)),
-            )
+            errors = _sighting_errors(sensor, seen, place)
             return [
                 StudentT(_SIGHTING_DEGREES, 0, std).log_density(error)
                 for std, error in zip(self.sighting_std, errors, strict=True)
@@ -128,9 +128,7 @@ class Robot:
     ) -> tuple[Floats, Floats]:
         """The observation and the inputs. `sightings` has rows of (x, y, range, bearing)."""
         y, given = np.full(self._n_observed, np.nan), np.zeros(self._n_observed)
-        if len(ranges) > self.n_beams:
-            chosen = ((np.arange(self.n_beams) + 0.5) * len(ranges) / self.n_beams).astype(int)
-            ranges, angles = ranges[chosen], angles[chosen]
+        ranges, angles = _thinned(ranges, angles, self.n_beams)
         y[: len(ranges)], given[: len(ranges)] = ranges, angles
         seen = slice(self.n_beams, self.n_beams + 2 * len(sightings))
         y[seen], given[seen] = sightings[:, 2:].ravel(), sightings[:, :2].ravel()
@@ -140,11 +138,24 @@ class Robot:
     def _n_observed(self) -> int:
         return self.n_beams + 2 * self.n_sightings
 
-    def fit(self, pose: Floats, ranges: Floats, angles: Floats) -> float:
-        """The share of the beams that end near a wall, if the robot is at `pose`."""
+    def scan_fit(self, pose: Floats, ranges: Floats, angles: Floats) -> tuple[float, float]:
+        """The shares of the beams that end near a wall, and that end far from any, behind one.
+
+        People and new furniture cut beams short, and a beam through furniture that has gone still
+        ends on a wall. So the second kind is rare unless `pose` is wrong.
+        """
         assert self._field
-        scores = self._field.score(compose(pose, self.sensor_offset), ranges, angles)
-        return float(np.mean(scores > self._field.score_at(2.0)))
+        sensor = compose(pose, self.sensor_offset)
+        ranges, angles = _thinned(ranges, angles, _TRACED_BEAMS)
+        stray = self._field.score(sensor, ranges, angles) <= self._field.score_at(_NEAR_WALL)
+        through = self.floor._crosses_wall(sensor[:2], ranges[stray], sensor[2] + angles[stray])
+        return float(1 - stray.mean()), float(through.sum() / len(ranges))
+
+    def sighting_fit(self, pose: Floats, sightings: Floats) -> float:
+        """The share of the landmarks that were seen about where they would be from `pose`."""
+        errors = _sighting_errors(compose(pose, self.sensor_offset), sightings.T[2:], sightings.T)
+        false = np.abs(np.transpose(errors)) > _NEAR_SIGHTING * self.sighting_std
+        return float(1 - false.any(axis=1).mean())
 
     @cached_property
     def _field(self) -> LikelihoodField | None:
@@ -152,3 +163,16 @@ class Robot:
             return None
         weight = min(1, _INDEPENDENT_BEAMS / self.n_beams)
         return LikelihoodField(self.floor, self.range_std, weight)
+
+
+def _thinned(ranges: Floats, angles: Floats, most: int) -> tuple[Floats, Floats]:
+    if len(ranges) <= most:
+        return ranges, angles
+    chosen = ((np.arange(most) + 0.5) * len(ranges) / most).astype(int)
+    return ranges[chosen], angles[chosen]
+
+
+def _sighting_errors(sensor: Any, seen: Any, place: Any) -> tuple[Any, Any]:
+    """In range and in bearing. Works inside and outside a model."""
+    dx, dy = place[0] - sensor[0], place[1] - sensor[1]
+    return seen[0] - np.hypot(dx, dy), wrap_angle(seen[1] + sensor[2] - np.arctan2(dy, dx))
