@@ -109,7 +109,8 @@ def test_guiding_earns_its_place():
 def test_the_number_of_threads_does_not_matter(kind):
     model = motes.models.radar()
     y = model.simulate(5, seed=1)[1]
-    one, many = (kind(model, 20_001, threshold=1, seed=1, threads=n).run(y) for n in (1, 3))
+    always = {"threshold": 1} if issubclass(kind, motes.ParticleFilter) else {}
+    one, many = (kind(model, 20_001, seed=1, threads=n, **always).run(y) for n in (1, 3))
     assert_identical(one, many)
 
 

@@ -170,6 +170,14 @@ def test_bad_settings_are_named(kind, options, error, message):
 
 
 @each_kind
+def test_a_choice_of_resampling_is_accepted_and_said_to_be_ignored(kind):
+    plain = kind(unit_model(), resampling="systematic", threshold=0.5, seed=1)
+    with pytest.warns(motes.MotesWarning, match="ignores resampling='residual' and threshold=0:"):
+        asked = kind(unit_model(), resampling="residual", threshold=0, seed=1)
+    assert_identical(pickle.loads(pickle.dumps(asked)).run([1, 2]), plain.run([1, 2]))
+
+
+@each_kind
 def test_asking_for_quantiles_does_not_change_the_run(kind):
     model, y = motes.models.local_level(initial_std=1), [0.5, 2.0, np.nan, -1.0]
     result = kind(model, 20_000, seed=1).run(y, quantiles=0.8413)

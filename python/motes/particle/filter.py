@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -26,12 +26,11 @@ from ..filtering.result import Result
 from ..model import BatchModel, Model
 from ..model.layout import K
 from .callbacks import Callbacks
+from .cloud_filter import CloudFilter
 from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
 from .diagnosis import explain_failure, require_density
 from .options import AdaptiveCount, Recovery, engine_options
-from .posterior import CloudFilter
 from .proposal import Proposal, proposal_program, trace_proposal
-from .result import ParticleResult
 
 
 class ParticleFilter(CloudFilter):
@@ -59,9 +58,7 @@ class ParticleFilter(CloudFilter):
     >>> result = ParticleFilter(model, n_particles=100_000, seed=1).run(y)
     """
 
-    _result_type: ClassVar[type[Result]] = ParticleResult
     _marks = ("resampled",)
-    _warns_of_collapse = True
 
     def __init__(
         self,
@@ -120,36 +117,6 @@ class ParticleFilter(CloudFilter):
         self._moved_in: float | None = None
 
     @property
-    def model(self) -> Model | BatchModel:
-        return self._model
-
-    @property
-    def n_particles(self) -> int:
-        """With an adaptive count, the largest; `len(weights)` is the present one."""
-        return self._n_particles
-
-    @property
-    @exclusive
-    def particles(self) -> Floats:
-        """The states, (N, n): a read-only view, which stays as it is when the filter moves on."""
-        self._ensure_state()
-        return self._engine.particles()
-
-    @property
-    @exclusive
-    def weights(self) -> Floats:
-        """The weights, (N,), which sum to 1: a read-only view, like `particles`."""
-        self._ensure_state()
-        return self._engine.weights()
-
-    @property
-    @exclusive
-    def ess(self) -> float:
-        """The effective sample size: 1 / sum(weights ** 2)."""
-        self._ensure_state()
-        return self._engine.ess()
-
-    @property
     @exclusive
     def alarm(self) -> float:
         """From 0 to 1: how much the latest rows suggest a jump. Without `recovery` it is 0."""
@@ -171,15 +138,6 @@ class ParticleFilter(CloudFilter):
 
     def _new_watch(self) -> CollapseWatch:
         return CollapseWatch(SHARP_ADVICE if self._threshold else RESAMPLING_ADVICE)
-
-    def _review(self, result: Any, first_row: int) -> None:
-        self._watch.look_at_rows(result.ess, self.n_particles, first_row)
-
-    def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
-        log_likelihood = super()._take(row, origin, predict=predict)
-        if self._warns_of_collapse:
-            self._watch.look_at_row(self._engine.ess(), self.n_particles, int(row[K]))
-        return log_likelihood
 
     def _start(self, row: Floats) -> None:
         if self._seed is None and self._clock.row is not None:
@@ -217,13 +175,7 @@ class ParticleFilter(CloudFilter):
         return self._engine.cov()
 
     def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-        return super()._columns() | {
-            "ess": ((), float),
-            "resampled": ((), bool),
-            "skipped": ((), bool),
-            "n_particles": ((), np.int64),
-            **({} if self._recovery is None else {"alarm": ((), float)}),
-        }
+        return super()._columns() | ({} if self._recovery is None else {"alarm": ((), float)})
 
     def _health(self) -> dict[str, Any]:
         health = {"ess": self._engine.ess(), "resampled": self._resampled, "skipped": self._skipped}
@@ -231,9 +183,6 @@ class ParticleFilter(CloudFilter):
         if self._recovery is not None:
             health["alarm"] = self._engine.alarm()[0]
         return health
-
-    def _row_results(self) -> dict[str, Any]:
-        return super()._row_results() | self._health()
 
     def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
         before = self._count_rows()

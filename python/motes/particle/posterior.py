@@ -18,10 +18,8 @@ from ..errors import FilterError
 from ..filtering.base import Filter, exclusive
 from ..filtering.result import Result
 from ..model import BatchModel, Model
-from .cloud import Cloud, Cluster, chosen_states, quantile_levels
-from .forecasting import ParticleForecast, draw_quantiles, side_seed, simulate_ahead
-from .result import ParticleResult
-from .smoothing import Generation, history_size, trace_back
+from .cloud import quantile_levels
+from .forecasting import ParticleForecast, simulate_ahead
 
 States = int | str | Sequence[int | str] | None
 
@@ -34,6 +32,10 @@ class PosteriorFilter(Filter):
     # The options of the call in progress, which the verbs of `Filter` do not pass on.
     _levels: Floats | None = None
     _n_draws: int | None = None
+
+    @property
+    def model(self) -> Model | BatchModel:
+        return self._model
 
     @exclusive
     def run(
@@ -84,7 +86,8 @@ class PosteriorFilter(Filter):
 
         >>> lower, upper = particle_filter.forecast(10).observation_interval(0.9)
         """
-        self._n_draws = _count("n_draws", n_draws)
+        if n_draws is not None:
+            self._n_draws = whole_number("n_draws", n_draws, 1, _core.MAX_PARTICLES)
         try:
             return cast(ParticleForecast, super().forecast(steps, times=times, inputs=inputs))
         finally:
@@ -117,6 +120,9 @@ class PosteriorFilter(Filter):
             yield
         finally:
             self._levels = None
+
+    def _row_results(self) -> dict[str, Any]:
+        return super()._row_results() | self._health()
 
     def _simulate(
         self, rows: Floats, origin: int | None, count: int, seed: int
@@ -152,142 +158,3 @@ class PosteriorFilter(Filter):
             if error.result is None:
                 raise
             raise FilterError(error.row, error.cause, completed(error.result)) from None
-
-
-def _count(name: str, value: int | None) -> int | None:
-    return None if value is None else whole_number(name, value, 1, _core.MAX_PARTICLES)
-
-
-class SampleFilter(PosteriorFilter):
-    """What every particle filter can say of its cloud."""
-
-    @abstractmethod
-    def _cloud(self) -> Cloud: ...
-
-    @exclusive
-    def density(
-        self, points: ArrayLike, *, states: States = None, bandwidth: ArrayLike | None = None
-    ) -> Floats:
-        """The posterior's density at `points` (..., d), by a Gaussian kernel on each particle.
-
-        Args:
-            points: for one state, any shape will do.
-            states: the d states of a marginal density, by index or by name; by default all.
-            bandwidth: the kernel's standard deviation, one number or (d,), in the states' units.
-                By default it follows the cloud. A state that all particles share then counts as a
-                factor of 1 at its value, and of 0 elsewhere.
-
-        >>> curve = particle_filter.density(np.linspace(-3, 3, 200), states=0)
-        """
-        return self._marginal(states).density(points, bandwidth)
-
-    @exclusive
-    def mode(self, *, states: States = None, bandwidth: ArrayLike | None = None) -> Floats:
-        """Where `density`, with the same arguments, is highest: (d,)."""
-        return self._marginal(states).mode(bandwidth)
-
-    @exclusive
-    def best_cluster(self, cell_size: ArrayLike | None = None) -> Cluster:
-        """The `mean`, `cov` and `mass` of the heaviest hypothesis, in time linear in the particles.
-
-        The particles are tallied in cells, and clusters are parted by empty cells or by valleys.
-        `cell_size` is one number or (n,), in the states' units; `inf` leaves a state out. By
-        default a cell is 0.25 to 0.9 of the cloud's standard deviation, on at most three states.
-
-        >>> pose = particle_filter.best_cluster([0.5, 0.5, 0.3]).mean
-        """
-        self._ensure_state()
-        return self._cloud().best_cluster(cell_size)
-
-    def _marginal(self, states: States) -> Cloud:
-        chosen = chosen_states(states, self._layout.names)
-        self._ensure_state()
-        return self._cloud().marginal(chosen)
-
-    def _quantiles(self, levels: Floats) -> Floats:
-        return self._cloud().quantiles(levels)
-
-
-class CloudFilter(SampleFilter):
-    """A filter whose cloud lives in the engine, and descends from the row before's."""
-
-    _engine: _core.ParticleEngine
-    _n_particles: int
-    _run_seed: int
-    _backward: tuple[int | None, int] = (None, 10)
-
-    @exclusive
-    def smooth(
-        self,
-        y: ArrayLike,
-        *,
-        times: ArrayLike | None = None,
-        inputs: ArrayLike | None = None,
-        quantiles: ArrayLike | None = None,
-        n_trajectories: int | None = None,
-        n_moves: int = 10,
-    ) -> Any:
-        """As `run`, but the estimate at each row is given the whole series.
-
-        Trajectories are sampled backward where the transition has a density, and follow their
-        ancestors where it has none; the result's `method` says which. Every row's particles are
-        held in memory.
-
-        Args:
-            quantiles: levels, as for `run`.
-            n_trajectories: by default, one for each particle.
-            n_moves: the Metropolis steps that each makes at each row. More help when the process
-                noise is small beside the posterior's spread; 0 gives the genealogy.
-
-        Returns:
-            A `SmoothedParticleResult`.
-
-        >>> paths = ParticleFilter(model, 10_000).smooth(y).trajectories
-        """
-        levels = None if quantiles is None else quantile_levels("quantiles", quantiles)
-        self._backward = _count("n_trajectories", n_trajectories), whole_number("n_moves", n_moves)
-        try:
-            result = super().smooth(y, times=times, inputs=inputs)
-        finally:
-            del self._backward
-        if levels is None:
-            return result
-        return replace(result, quantiles=draw_quantiles(result.trajectories, result.angles, levels))
-
-    def _points(self) -> tuple[Floats, Floats]:
-        return self._engine.particles(), self._engine.weights()
-
-    def _cloud(self) -> Cloud:
-        moments = self._engine.mean(), self._engine.cov()
-        return Cloud(*self._points(), self._layout.angles, self._threads, moments)
-
-    def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
-        turn = -1 if self._clock.row is None else self._engine.turn()[1]
-        seed = side_seed(self._run_seed, "forecast", turn)
-        return self._simulate(rows, origin, self._n_particles, seed)
-
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        count, moves = self._backward[0] or self._n_particles, self._backward[1]
-        require_memory(
-            history_size(len(rows), self._layout.n_states, self._n_particles, count),
-            f"smoothing {len(rows):,} rows with n_particles={self._n_particles:,} "
-            f"and n_trajectories={count:,}",
-        )
-        history: list[Generation] = []
-
-        def keep(_: int) -> None:
-            # Copies: a view would hold on to a buffer with room for the most particles allowed.
-            particles, weights = self._points()
-            history.append(Generation(particles.T.copy(), weights.copy(), self._engine.ancestors()))
-
-        filtered = cast(ParticleResult, self._run(rows, origin, False, keep))
-        return trace_back(
-            self._model,
-            filtered,
-            history,
-            rows,
-            count=count,
-            moves=moves,
-            seed=side_seed(self._run_seed, "smooth"),
-            threads=self._threads,
-        )

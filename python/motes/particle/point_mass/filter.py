@@ -98,10 +98,6 @@ class PointMassFilter(PosteriorFilter):
         self._warned: set[str] = set()
 
     @property
-    def model(self) -> Model:
-        return self._model
-
-    @property
     @exclusive
     def grid(self) -> tuple[Floats, ...]:
         """The points along each state. An angle's are not wrapped."""
@@ -258,9 +254,6 @@ class PointMassFilter(PosteriorFilter):
 
     def _health(self) -> dict[str, Any]:
         return {"escaped": self._belief.escaped, "coarse": bool(self._belief.too_coarse_for)}
-
-    def _row_results(self) -> dict[str, Any]:
-        return super()._row_results() | self._health()
 
     def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
         # Simulated, since a far forecast is too wide for any grid to resolve one step's noise.

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _core
-from .._arguments import Floats
-from ..distributions.algebra import ZERO, Exprs, inner, log_sum_exp, select, total, vector
-from ..distributions.base import Noise
-from ..distributions.factor import constant_factor
-from ..kalman.step import Gaussian
-from ..model import Model
-from ..model.law import keys, variables, wrapped
-from ..trace import Expr, apply, compile_program, substitute, wrap_angle
+from ... import _core
+from ..._arguments import Floats
+from ...distributions.algebra import ZERO, Exprs, inner, log_sum_exp, select, total, vector
+from ...distributions.base import Noise
+from ...distributions.factor import constant_factor
+from ...kalman.step import Gaussian
+from ...model import Model
+from ...model.law import keys, variables, wrapped
+from ...trace import Expr, apply, compile_program, substitute, wrap_angle
 
 #: A direction with less than this share of the states' standard deviations has only round-off.
 _FLAT = 1e-12
@@ -43,6 +43,11 @@ def triangular(factor: Floats) -> Floats:
     """The lower triangular factor, not negative on its diagonal, of the same covariance."""
     lower = np.asarray(np.linalg.qr(factor.T, mode="r")).T
     return np.asarray(lower * np.where(lower.diagonal() < 0, -1.0, 1.0))
+
+
+def gram(factor: Floats) -> Floats:
+    product = factor @ factor.T
+    return 0.5 * (product + product.T)
 
 
 class Sample(NamedTuple):

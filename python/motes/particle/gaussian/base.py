@@ -1,21 +1,14 @@
-"""Gaussian particle filters (Volkov and Kudryavtseva): a Kalman update, corrected by a sample.
-
-The state is one Gaussian. Each row draws fresh particles from its Kalman update, weighs them by
-the true likelihood, and keeps their mean and covariance. Nothing is ever resampled.
-"""
+"""What the two Gaussian particle filters share."""
 
 from __future__ import annotations
 
 from abc import abstractmethod
-from dataclasses import asdict
-from statistics import NormalDist
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from .. import _core
-from .._arguments import (
+from ... import _core
+from ..._arguments import (
     Floats,
     Seed,
     one_of,
@@ -25,24 +18,22 @@ from .._arguments import (
     thread_count,
     whole_number,
 )
-from .._core import StepFailure
-from .._memory import require_memory
-from .._records import Record
-from ..distributions import Normal
-from ..filtering.base import exclusive
-from ..filtering.result import Result
-from ..kalman.rules import MAX_POINTS, MonteCarlo, Rule, Unscented
-from ..kalman.step import Gaussian, GaussianStep
-from ..model import Model
-from ..model.layout import K
-from ..trace import wrap_angle
-from .cloud import Cloud
-from .collapse import GAUSSIAN_ADVICE, CollapseWatch
-from .diagnosis import impossible_row, require_density, require_traced
-from .forecasting import ParticleForecast, side_seed
-from .importance import Corrector, Sample, sources, triangular
-from .posterior import SampleFilter
-from .result import ParticleResult
+from ..._core import StepFailure
+from ..._memory import require_memory
+from ..._records import Record
+from ...distributions import Normal
+from ...errors import warn
+from ...filtering.result import Result
+from ...kalman.rules import Rule
+from ...kalman.step import Gaussian, GaussianStep
+from ...model import Model
+from ...trace import wrap_angle
+from ..collapse import GAUSSIAN_ADVICE, CollapseWatch
+from ..diagnosis import impossible_row, require_density, require_traced
+from ..forecasting import ParticleForecast, side_seed
+from ..sample_filter import SampleFilter
+from .importance import Corrector, Sample, gram, triangular
+from .smoothing import gaussian_quantiles, smooth_backward
 
 #: The draws that are searched for the cause of a NaN weight.
 _SEARCHED = 50_000
@@ -60,9 +51,8 @@ class _State(NamedTuple):
 
 
 class GaussianParticleFilter(SampleFilter):
-    """What the two filters share. They differ in how a Gaussian is taken through a function."""
+    """Its `particles` are the last update's sample, or else draws from the Gaussian."""
 
-    _result_type: ClassVar[type[Result]] = ParticleResult
     _model: Model
     _now: _State
 
@@ -91,11 +81,10 @@ class GaussianParticleFilter(SampleFilter):
         self._threads = None if threads is None else thread_count(threads)
         self._options = {
             "defensive_share": share,
-            "resampling": one_of("resampling", resampling, _core.RESAMPLING),
-            "threshold": real_number("threshold", threshold, 0.0, 1.0),
             "threads": self._threads,
             "on_impossible": one_of("on_impossible", on_impossible, ("raise", "skip")),
         }
+        _warn_if_resampling(type(self).__name__, resampling, threshold)
         self._run_seed = seed_bits(self._seed)
         self._step = GaussianStep(model, self._rule(), name=type(self).__name__)
         self._corrector = Corrector(model, count, share, thread_count(threads))
@@ -106,37 +95,14 @@ class GaussianParticleFilter(SampleFilter):
     def _rule(self) -> Rule:
         """It may depend on `_run_seed`."""
 
-    @property
-    def model(self) -> Model:
-        return self._model
-
-    @property
-    def n_particles(self) -> int:
-        return self._n_particles
-
-    @property
-    @exclusive
-    def particles(self) -> Floats:
-        """The last update's sample, (N, n), or else draws from the Gaussian. Read-only."""
-        self._ensure_state()
+    def _particles(self) -> Floats:
         return self._points()[0]
 
-    @property
-    @exclusive
-    def weights(self) -> Floats:
-        """The weights of `particles`, (N,), which sum to 1. Read-only."""
-        self._ensure_state()
+    def _weights(self) -> Floats:
         return self._points()[1]
 
-    @property
-    @exclusive
-    def ess(self) -> float:
-        """The effective sample size: 1 / sum(weights ** 2)."""
-        self._ensure_state()
+    def _ess(self) -> float:
         return self._now.ess
-
-    def _cloud(self) -> Cloud:
-        return Cloud(*self._points(), self._layout.angles, self._threads)
 
     def _points(self) -> tuple[Floats, Floats]:
         """Filtering needs only the sample's moments, so it is drawn again when it is asked for."""
@@ -204,35 +170,18 @@ class GaussianParticleFilter(SampleFilter):
         belief = None if stage == "start" else self._now.belief
         return self._step.explain(failure, belief, row, predict=stage == "predict")
 
-    def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
-        log_likelihood = super()._take(row, origin, predict=predict)
-        self._watch.look_at_row(self._now.ess, self._n_particles, int(row[K]))
-        return log_likelihood
-
-    def _review(self, result: Any, first_row: int) -> None:
-        self._watch.look_at_rows(result.ess, self._n_particles, first_row)
-
     def _mean(self) -> Floats:
         return self._now.belief[0].copy()
 
     def _cov(self) -> Floats:
-        return _gram(self._now.belief[1])
+        return gram(self._now.belief[1])
 
-    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-        return super()._columns() | {
-            "ess": ((), float),
-            "resampled": ((), bool),
-            "skipped": ((), bool),
-            "n_particles": ((), np.int64),
-        }
-
-    def _row_results(self) -> dict[str, Any]:
-        health = {"ess": self._now.ess, "skipped": self._now.skipped}
-        return super()._row_results() | health | {"n_particles": self._n_particles}
+    def _health(self) -> dict[str, Any]:
+        now = self._now
+        return {"ess": now.ess, "skipped": now.skipped, "n_particles": self._n_particles}
 
     def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        """Rauch, Tung and Striebel's backward pass, over the corrected Gaussians."""
-        n, angles = self._layout.n_states, list(self._layout.angles)
+        n = self._layout.n_states
         require_memory(16 * len(rows) * n * (n + 1), f"smoothing {len(rows):,} rows")
         factors = np.empty((len(rows), n, n))
 
@@ -240,23 +189,9 @@ class GaussianParticleFilter(SampleFilter):
             factors[index] = triangular(self._now.belief[1])
 
         result: Any = self._run(rows, origin, False, keep)
-        for index in range(len(rows) - 2, -1, -1):
-            mean, factor = result.mean[index], factors[index]
-            predicted = self._step.predict(mean, factor, rows[index + 1])
-            _, whiten = sources(predicted.factor)
-            surprise = result.mean[index + 1] - predicted.mean
-            surprise[angles] = wrap_angle(surprise[angles])
-            # How this row's sources and the next one's covary; no entry exceeds 1.
-            link = (whiten @ predicted.slope).T
-            values, vectors = np.linalg.eigh(np.eye(n) - link @ link.T)
-            unexplained = factor @ vectors * np.sqrt(np.maximum(values, 0.0))
-            carried = factor @ link @ (whiten @ factors[index + 1])
-            mean += factor @ link @ (whiten @ surprise)
-            mean[angles] = wrap_angle(mean[angles])
-            factors[index] = triangular(np.hstack([unexplained, carried]))
-            result.cov[index] = _gram(factors[index])
+        smooth_backward(self._step, rows, result, factors)
         if self._levels is not None:
-            result.quantiles[:] = _gaussian_quantiles(result.mean, result.std, self._levels)
+            result.quantiles[:] = gaussian_quantiles(result.mean, result.std, self._levels)
         return cast(Result, result)
 
     def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
@@ -296,88 +231,18 @@ class GaussianParticleFilter(SampleFilter):
         self._use_seed(whole_number("seed", state["seed"], 0, 2**64 - 1))
 
 
-class UnscentedParticleFilter(GaussianParticleFilter):
-    """The unscented Kalman filter, with each update corrected by a weighted sample.
-
-    The particles land where the measurement points, so it suits sharp measurements, and noise that
-    is not Gaussian. It holds one Gaussian, even the prior, so it cannot follow two peaks. This is
-    Volkov and Kudryavtseva's filter; van der Merwe's of the same name keeps one for each particle.
-
-    Args:
-        alpha, beta, kappa: as in `UnscentedKalmanFilter`.
-        defensive_share: the share of the particles that is drawn from the prediction instead.
-            It bounds the weights when the Kalman update misses. 0 gives the published filter.
-        **options: `seed`, `threads` and `on_impossible`, as in `ParticleFilter`. `resampling` and
-            `threshold` are accepted too, and have no effect, as nothing is resampled.
-
-    >>> result = UnscentedParticleFilter(model, 1000, seed=1).run(y)
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        n_particles: int = 1000,
-        *,
-        alpha: float = 1.0,
-        beta: float = 2.0,
-        kappa: float = 0.0,
-        defensive_share: float = 0.1,
-        **options: Any,
-    ) -> None:
-        self._sigma_points = Unscented(
-            real_number("alpha", alpha, 1e-6, 1e6),
-            real_number("beta", beta),
-            real_number("kappa", kappa),
+def _warn_if_resampling(name: str, resampling: str, threshold: float) -> None:
+    """Every particle filter takes these two, so that one call can build any of them."""
+    asked = []
+    if one_of("resampling", resampling, _core.RESAMPLING) != "systematic":
+        asked.append(f"resampling={resampling!r}")
+    if real_number("threshold", threshold, 0.0, 1.0) != 0.5:
+        asked.append(f"threshold={threshold:g}")
+    if asked:
+        warn(
+            f"{name} ignores {' and '.join(asked)}: it never resamples, but draws fresh particles "
+            "from a Gaussian at every row. ParticleFilter resamples"
         )
-        super().__init__(model, n_particles, defensive_share=defensive_share, **options)
-
-    def _rule(self) -> Rule:
-        return self._sigma_points
-
-    def _settings(self) -> Record:
-        return super()._settings() | asdict(self._sigma_points)
-
-
-class MonteCarloParticleFilter(GaussianParticleFilter):
-    """As `UnscentedParticleFilter`, with random points in place of the sigma points.
-
-    Args:
-        n_samples: the points that carry a Gaussian through the model, as in
-            `MonteCarloKalmanFilter`. By default `n_particles`, but from 200 to 200,000.
-
-    >>> result = MonteCarloParticleFilter(model, 1000, seed=1).run(y)
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        n_particles: int = 1000,
-        *,
-        n_samples: int | None = None,
-        defensive_share: float = 0.1,
-        **options: Any,
-    ) -> None:
-        if n_samples is None:
-            n_samples = min(max(whole_number("n_particles", n_particles, 1), 200), MAX_POINTS)
-        self._n_samples = whole_number("n_samples", n_samples, 2, MAX_POINTS)
-        super().__init__(model, n_particles, defensive_share=defensive_share, **options)
-
-    def _rule(self) -> Rule:
-        return MonteCarlo(self._n_samples, self._run_seed)
-
-    def _settings(self) -> Record:
-        return super()._settings() | {"n_samples": self._n_samples}
-
-
-def _gaussian_quantiles(mean: Floats, std: Floats, levels: Floats) -> Floats:
-    """(T, *levels.shape, n). Levels 0 and 1 give the farthest that floats resolve, 8 std out."""
-    scores = np.vectorize(NormalDist().inv_cdf)(np.clip(levels, 2.0**-53, 1 - 2.0**-53))
-    return np.moveaxis(mean + np.multiply.outer(scores, std), -2, 0)
-
-
-def _gram(factor: Floats) -> Floats:
-    product = factor @ factor.T
-    return 0.5 * (product + product.T)
 
 
 def _saved_gaussian(mean: Any, factor: Any, n: int) -> Gaussian:
