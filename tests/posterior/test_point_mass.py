@@ -89,6 +89,91 @@ def test_a_faint_hypothesis_lives_until_it_is_needed():
     np.testing.assert_allclose(result.mean[:, 0], [0.06, 0.06, 60], rtol=1e-3)
 
 
+def two_peaks(chance, near, distance):
+    return motes.Mixture([1 - chance, chance], [Normal(near, 1), Normal(near + distance, 1)])
+
+
+@pytest.mark.parametrize(("chance", "distance"), [(1e-3, 1e4), (1e-5, 60), (1e-15, 60)])
+@pytest.mark.parametrize("where", ["prior", "transition", "draw"])
+def test_a_rare_distant_peak_is_found_when_the_row_calls_for_it(where, chance, distance):
+    model = {
+        "prior": walk(two_peaks(chance, 0, distance)),
+        "transition": walk(move=lambda x, _: two_peaks(chance, x, distance)),
+        "draw": walk(move=lambda x, step: x + step.draw(two_peaks(chance, 0, distance))),
+    }[where]
+    before, variance = ([], 1) if where == "prior" else ([0.0], 1.5)
+    for y, share in ((0.0, 1 - chance), (distance, chance)):
+        result = PointMassFilter(model).run([*before, y])
+        evidence = np.log(share) + stats.norm.logpdf(0, 0, (variance + 1) ** 0.5)
+        found = result.mean[-1, 0], result.cov[-1, 0, 0], result.log_likelihoods[-1]
+        np.testing.assert_allclose(found, [y, variance / (variance + 1), evidence], atol=1e-6)
+
+
+@pytest.mark.parametrize("bounds", [None, (-15, 15)])
+def test_a_peak_that_was_dropped_is_reported_when_it_comes_to_matter(bounds):
+    model = walk(two_peaks(1e-9, 0, 100), sense=lambda x: motes.StudentT(30, x, 1))
+    grid = PointMassFilter(model, bounds=bounds)
+    grid.run([np.nan] * 3)
+    twin = pickle.loads(pickle.dumps(grid))
+    assert pickle.loads(pickle.dumps(grid)).run([0.0], resume=True).escaped < 1e-9
+    with pytest.warns(MotesWarning, match="row 3: .* left the grid"):
+        ours, theirs = (each.run([66.0], resume=True).escaped[0] for each in (grid, twin))
+    x = np.linspace(-30, 130, 4001)
+    near, far = (bell(x, centre, 2) @ stats.t.pdf(66 - x, 30) for centre in (0, 100))
+    assert ours == theirs == pytest.approx(far / (far + 1e9 * near), rel=0.3)
+
+
+def test_a_peak_that_the_data_ruled_out_and_then_recall_is_reported():
+    model = walk(
+        Normal(1, 3), lambda x, _: Normal(x, 0.1), lambda x: Normal([x[0] ** 2, x[0]], [0.5, 3])
+    )
+    with pytest.warns(MotesWarning, match="row 2: .* left the grid"):
+        PointMassFilter(model).run([[100, 10], [100, np.nan], [100, -40]])
+
+
+def test_a_narrow_peak_between_the_points_of_a_wide_one_is_reported():
+    prior = motes.Mixture([0.9, 0.1], [Normal(0, 1), Normal(300, 1e4)])
+    with pytest.warns(MotesWarning, match="row 0: .* too coarse for a narrow peak"):
+        PointMassFilter(walk(prior)).run([np.nan])
+
+
+@each_verb
+def test_a_jump_in_a_density_is_resolved_or_reported(verb):
+    model, y = walk(move=lambda x, _: Uniform(x - 0.3, x + 0.3)), [0.5, -0.2, 1.0, 0.3]
+    # Cells of 0.01, on which the noise covers 59 whole ones and two halves.
+    mean, variance, _ = grid_filter(
+        np.linspace(-6, 6, 1201),
+        stats.norm.pdf,
+        lambda new, old, k: np.clip(30.5 - 100 * abs(new - old), 0, 1) / 0.6,
+        stats.norm.pdf,
+        y,
+        verb == "smooth",
+    )
+
+    def error(result):
+        return np.max(np.abs(result.mean.ravel() - mean.ravel()) / variance.ravel() ** 0.5)
+
+    assert error(getattr(PointMassFilter(model, 2000), verb)(y)) < 0.005
+    with pytest.warns(MotesWarning, match="too coarse for a jump in a density"):
+        rough = getattr(PointMassFilter(model, 64), verb)(y)
+    assert error(rough) > 0.01 and rough.coarse.any()
+
+
+@pytest.mark.parametrize(
+    "sense",
+    [
+        lambda x: Uniform(x - 1, x + 1),
+        lambda x: Normal(np.floor(x), 0.3),
+        lambda x: Normal(np.where(x > 0.4, 1.0, 0.0), 0.3),
+    ],
+)
+def test_a_jump_in_the_likelihood_is_reported_on_a_fixed_grid_also_after_loading(sense):
+    grid = PointMassFilter(walk(sense=sense), 60, bounds=(-8, 8))
+    grid.step(np.nan)
+    with pytest.warns(MotesWarning, match="row 1: .* too coarse for a jump"):
+        pickle.loads(pickle.dumps(grid)).step(0.7)
+
+
 @each_verb
 def test_heavy_tails(verb):
     model = walk(

@@ -214,7 +214,7 @@ class Cloud:
     def _density(self, points: Floats, widths: Floats) -> Floats:
         # An angle's kernel ends half a turn away.
         kept = math.prod(math.erf(math.pi / math.sqrt(2) / widths[i]) for i in self._angles)
-        return self._sums(points, widths) / (kept * np.prod(math.sqrt(2 * math.pi) * widths))
+        return self._sums(points, widths) / (kept * float(np.prod(math.sqrt(2 * math.pi) * widths)))
 
     def _mode(self, widths: Floats) -> Floats:
         """Newton's method on the density's logarithm, from the densest of some particles."""

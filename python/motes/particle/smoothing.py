@@ -123,8 +123,9 @@ def trace_back(
     forward: dict[str, Any] = {
         item.name: getattr(filtered, item.name) for item in fields(ParticleResult)
     }
+    forward.update(mean=mean, cov=cov)
     result = SmoothedParticleResult(
-        **forward | {"mean": mean, "cov": cov},
+        **forward,
         trajectories=paths.transpose(0, 2, 1),
         method=method,
         reason=reason,

@@ -16,11 +16,13 @@ import numpy as np
 
 from ..._arguments import Floats
 from ..._core import StepFailure
+from ...model.layout import K
 from ...trace import wrap_angle
 from ..cloud import Cloud
-from ..forecasting import equal_draws
+from ..forecasting import equal_draws, side_seed
 from .grid import Grid
 from .laws import Laws, Sources
+from .scouts import Draws, Scout
 
 #: Points lighter than this share of the heaviest are not predicted from.
 _DROPPED = 1e-40
@@ -29,12 +31,19 @@ _UNDEFINED = 1e-9
 #: The first grid of a row reaches wherever points with this much mass are seen to lead.
 _FAINT = 1e-10
 _PILOTS, _SCOUTS = 2000, 16_000
+#: A component of a mixture that is rarer than this widens the first grid only if it would hold
+#: `_CALLED_FOR` of the posterior.
+_RARE, _CALLED_FOR = 1e-4, 1e-7
+#: The share of the posterior whose escape is worth a warning.
+ESCAPED = 1e-3
 #: Grids of twice the spacing differ by this much when the full grid's ripple is about 0.5%.
 _IMBALANCE = 0.3
+#: The standard errors by which a sum of draws must exceed the grid's.
+_SURE = 6.0
 
 
 def log_sum(logs: Floats) -> float:
-    peak = logs.max()
+    peak = logs.max(initial=-np.inf)
     return float(peak if peak == -np.inf else peak + np.log(np.exp(logs - peak).sum()))
 
 
@@ -48,11 +57,13 @@ class Before(NamedTuple):
 
     `doubts` is the share of each point's mass that has passed through the rim of a grid. The tail
     beyond that rim was cut off, and a posterior that later moves onto such points feels the loss.
+    `strays` stand for the mass that this grid and the earlier ones left out, beside a total of 1.
     """
 
     grid: Grid
     masses: Floats
     doubts: Floats
+    strays: Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +80,7 @@ class Prediction:
         model, parents = self.laws.model, np.empty((0, _PILOTS))
         law, program = model._initial, model._draw_initial
         if self.before:
-            grid, masses, _ = self.before
+            grid, masses, *_ = self.before
             parents = grid.points().take(equal_draws(masses, _PILOTS, 0), axis=1)
             law, program = model._transition, model._draw_transition
         children = program.evaluate(parents, self.row, 0)
@@ -83,36 +94,72 @@ class Prediction:
         """Whether the step changes nothing, as one of dt = 0 usually does."""
         return np.array_equal(*self._pilots)
 
-    def first_grid(self, shape: tuple[int, ...]) -> Grid:
+    def first_grid(self, shape: tuple[int, ...], updates: tuple[Floats, ...]) -> Grid:
         pilots, angles = self._pilots[1], self.laws.model.angles
         if not self.before and self.laws.prior is None:
             return Grid(pilots[:, 0].copy(), pilots[:, 0].copy(), (1,) * len(shape), angles)
         low, high = Cloud(pilots.T, None, angles, threads=1).quantiles(np.array([0.005, 0.995]))
         # Nine standard deviations each way, for a Gaussian.
         middle, reach = (low + high) / 2, 1.75 * (high - low)
-        offsets = self._scouts() - middle[:, None]
+        offsets = self._worth_covering(updates) - middle[:, None]
         offsets[list(angles)] = wrap_angle(offsets[list(angles)])
-        offsets[~np.isfinite(offsets)] = 0.0
         below, above = (
-            np.maximum(reach, -offsets.min(axis=1)),
-            np.maximum(reach, offsets.max(axis=1)),
+            np.maximum(reach, -offsets.min(axis=1, initial=0)),
+            np.maximum(reach, offsets.max(axis=1, initial=0)),
         )
-        return Grid(low, high, shape, angles).over(middle - below, middle + above)
+        # A peak that is narrower than a cell must not stand on the rim, or the grid would chase it.
+        spare = np.where(below + above > 4 * reach, 2 * (below + above) / shape, 0.0)
+        return Grid(low, high, shape, angles).over(middle - below - spare, middle + above + spare)
 
-    def _scouts(self) -> Floats:
-        """Draws from light points as often as from heavy ones, which find faint hypotheses."""
-        model = self.laws.model
-        if not self.before:
-            return model._draw_initial.evaluate(np.empty((0, _SCOUTS)), self.row, 1)
-        parents = self.before.grid.points().compress(self.before.masses > _FAINT, axis=1)
-        parents = np.tile(parents, math.ceil(_SCOUTS / parents.shape[1]))
-        return model._draw_transition.evaluate(parents, self.row, 1)
+    @property
+    def scout(self) -> Scout:
+        return self.laws.move_scout if self.before else self.laws.prior_scout
+
+    @cached_property
+    def _scouting(self) -> tuple[Draws, Floats]:
+        """Draws from light points as often as from heavy ones, and their parents' log-weights."""
+        parents, masses = np.empty((0, 1)), np.ones(1)
+        if self.before:
+            felt = self.before.masses > _FAINT
+            parents = self.before.grid.points().compress(felt, axis=1)
+            masses = self.before.masses[felt]
+        copies = math.ceil(_SCOUTS / len(masses))
+        children = self.scout.children(np.tile(parents, copies), self.row, 1)
+        return children, np.tile(np.log(masses / copies), copies)
+
+    @property
+    def scouts(self) -> Draws:
+        """A weighted sample of this law, in which its faint hypotheses are well represented."""
+        children, inherited = self._scouting
+        return children.times(inherited)
+
+    def _worth_covering(self, updates: tuple[Floats, ...]) -> Floats:
+        children = self._scouting[0]
+        covered = children.logs > math.log(_RARE)
+        if covered.all():
+            return children.points
+        logs = self.scouts.logs + self.laws.log_likelihoods(children.points, updates)
+        covered |= logs > log_sum(logs) + math.log(_CALLED_FOR / len(logs))
+        return children.where(covered).points
+
+    @cached_property
+    def seed(self) -> int:
+        """Another at each step, or a stray would be pushed the same way every time."""
+        return side_seed(int(self.row[K]), self._pilots[1][:, 0].tobytes().hex())
+
+    @cached_property
+    def strays(self) -> Draws:
+        """Those of `before`, after the step."""
+        if not self.before or not len(self.before.strays.logs):
+            return Draws.none(self.laws.model.n_states)
+        points, logs = self.before.strays
+        return self.scout.children(points, self.row, self.seed).times(logs)
 
     @cached_property
     def _sources(self) -> Sources:
         """Grouped by parity, and marked with their doubts."""
         assert self.before
-        (grid, masses, doubts), model = self.before, self.laws.model
+        (grid, masses, doubts, _), model = self.before, self.laws.model
         points, shared = grid.points(), np.concatenate([self._pilots[1][:, 0], self.row])
         defined = self.laws.backward.evaluate(points, shared)[0] < np.inf
         if masses[~defined].sum() > _UNDEFINED:
@@ -213,10 +260,7 @@ class Belief:
         return self.grid.moments(self.masses)
 
     def log_likelihoods(self, points: Floats) -> Floats:
-        scores = np.zeros(points.shape[1])
-        for row in self.updates:
-            scores += self.prediction.laws.likelihood.evaluate(points, row)[0]
-        return np.where(scores < np.inf, scores, -np.inf)
+        return self.prediction.laws.log_likelihoods(points, self.updates)
 
     def density(self, points: Floats) -> Floats:
         logs = self.prediction.log_density(points)[0] + self.log_likelihoods(points)
@@ -227,12 +271,34 @@ class Belief:
         """The share of the mass that has come through the rim of an earlier grid."""
         return 0.0 if self.shares is None else float((self.shares[-1] * self.masses).sum())
 
+    @cached_property
+    def _scouted(self) -> tuple[Floats, Draws]:
+        """The posterior by draws, over the grid's total: log-weights on it, and the strays."""
+        if self.grid.is_point:
+            return np.empty(0), Draws.none(len(self.grid.shape))
+        scouts, strays = self.prediction.scouts, self.prediction.strays
+        draws = scouts.join(strays)
+        draws = draws.times(self.log_likelihoods(draws.points) - self.log_total)
+        covered = self.grid.holds(draws.points, rim=not self.fenced)
+        covered[len(scouts.logs) :] = False
+        return draws.logs[covered], draws.where(~covered)
+
+    @cached_property
+    def _strayed(self) -> float:
+        """The share of the whole posterior that the strays hold."""
+        return -math.expm1(-np.logaddexp(0.0, log_sum(self._scouted[1].logs)))
+
     def as_before(self) -> Before:
         doubts = np.zeros(len(self.masses))
         if self.shares is not None:
             # A doubt that all points share has been reported, and does not change the shape.
             doubts = self.shares[-1] - self._inherited
-        return Before(self.grid, self.masses, np.where(doubts > 1e-12, doubts, 0.0))
+        strays = self._scouted[1]
+        if self._strayed > ESCAPED:
+            # These have been reported, and the grid now goes where they go.
+            strays = strays.where(~self.grid.holds(strays.points, rim=not self.fenced))
+        doubts = np.where(doubts > 1e-12, doubts, 0.0)
+        return Before(self.grid, self.masses, doubts, strays.thinned(self.prediction.seed))
 
     @cached_property
     def escaped(self) -> float:
@@ -243,7 +309,7 @@ class Belief:
             # This sees a peak that has jumped clean over the rim. A little is quadrature's error.
             missing = -math.expm1(min(log_sum(self.log_predicted) + grid.log_volume, 0))
             lost = max(lost, missing if missing > 0.02 else 0.0)
-        return lost
+        return max(lost, self._strayed)
 
     @cached_property
     def too_coarse_for(self) -> str | None:
@@ -259,4 +325,8 @@ class Belief:
                 return "the process noise"
         if not self.grid.resolves(self.masses):
             return "the likelihood" if self.updates else "the prior or the prediction"
+        # A peak that falls between the points leaves no mark on them, but the draws find its mass.
+        shares = np.exp(np.clip(self._scouted[0], -300, 300))
+        if shares.sum() - _SURE * math.sqrt((shares * shares).sum()) > 1:
+            return "a narrow peak"
         return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
@@ -15,24 +16,29 @@ from ..._memory import require_memory
 from ..._records import Record
 from ...errors import warn
 from ...filtering.base import exclusive
-from ...filtering.result import Result
+from ...filtering.result import Result, standard_deviations
 from ...model import BatchModel, Model
 from ...model.layout import K
 from ...trace import wrap_angle
 from ..cloud import Cloud, chosen_states, places
 from ..forecasting import ParticleForecast, side_seed
 from ..posterior import PosteriorFilter, States
-from .belief import Belief, Prediction
-from .grid import TURN, Grid, product
+from .belief import ESCAPED, Belief
+from .grid import TURN, product
 from .laws import Laws
-from .placement import settled
 from .record import belief_record, recorded_belief
+from .recursion import Recursion
 from .smoothing import Stage, smoothed_masses
 
 _DEFAULT_POINTS = {1: 512, 2: 48, 3: 24}
 _FORECAST_DRAWS = 100_000
-#: The share of the posterior whose escape is worth a warning.
-_ESCAPED = 1e-3
+#: A model with a jump in a density is also run on grids with this many times the points.
+_FINER = 1.17
+#: The two runs may differ by this many standard deviations, and this much in a log-likelihood.
+_AGREED = 0.01
+#: An angle with this standard deviation has no mean to speak of; a uniform one has 1.81.
+_ALL_ROUND = 1.5
+_JUMP = "a jump in a density"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,7 +47,7 @@ class PointMassResult(Result):
 
     Attributes:
         escaped: (T,), a rough estimate of the share of the posterior that the grid missed.
-        coarse: (T,), whether the grid was too coarse for the process noise or the likelihood.
+        coarse: (T,), whether the grid was too coarse for the model.
         quantiles: each row's, at the levels given as `quantiles=`; otherwise None.
     """
 
@@ -50,7 +56,7 @@ class PointMassResult(Result):
     quantiles: Floats | None = None
 
     def _summary(self) -> list[str]:
-        doubtful = np.count_nonzero(self.coarse | (self.escaped > _ESCAPED))
+        doubtful = np.count_nonzero(self.coarse | (self.escaped > ESCAPED))
         return [*super()._summary(), *([f"{doubtful:,} doubtful rows"] if doubtful else [])]
 
 
@@ -58,7 +64,7 @@ class PointMassFilter(PosteriorFilter):
     """Bayes' rule on a grid, for up to three states: no sampling noise, and any shape of posterior.
 
     A row costs the square of the number of points. A `MotesWarning` is given, once a run, when
-    mass leaves the grid, or the grid is too coarse for the process noise or the likelihood.
+    mass leaves the grid, or the grid is too coarse for the model.
 
     Args:
         model: its prior, transition and observation must have densities. The prior may also be
@@ -76,6 +82,9 @@ class PointMassFilter(PosteriorFilter):
     _marks = ("escaped", "coarse")
     _model: Model
     _belief: Belief
+    #: The belief on the finer grids, if they run, and whether the last step's was much the same.
+    _twin: Belief | None
+    _agrees: bool
 
     def __init__(
         self,
@@ -93,7 +102,13 @@ class PointMassFilter(PosteriorFilter):
         self._threads = None if threads is None else thread_count(threads)
         self._shape = _grid_shape(n_points, model.n_states)
         self._bounds = None if bounds is None else _checked_bounds(bounds, model)
-        self._fence = None if self._bounds is None else _fence(self._bounds, self._shape, model)
+        self._recursion, self._finer = Recursion(self._laws, self._shape, self._bounds), None
+        if self._laws.jumps:
+            # A jump inside a cell costs an error that nothing on one grid shows. A twin does.
+            finer = _grid_shape(
+                [math.ceil(_FINER * count) for count in self._shape], model.n_states
+            )
+            self._finer = Recursion(self._laws, finer, self._bounds)
         self._doubts: dict[str, tuple[int, str]] = {}
         self._warned: set[str] = set()
 
@@ -166,47 +181,46 @@ class PointMassFilter(PosteriorFilter):
         totals = densities.reshape(count, rest.shape[1]).sum(axis=1)
         return np.asarray(totals * grid.spacing[others].prod())
 
-    def _predicted(self, prediction: Prediction, updates: tuple[Floats, ...]) -> Belief:
-        grid = prediction.first_grid(self._shape)
-        if self._fence and not grid.is_point:
-            return Belief.on(self._fence, prediction, updates, fenced=True)
-        return Belief.on(grid, prediction, updates)
-
-    def _accept(self, belief: Belief, row: Floats) -> None:
-        belief = settled(belief)
-        if belief.is_empty:
-            observed = np.array2string(row[self._layout.observed], precision=6, separator=", ")
-            what = f"the observation {observed}" if belief.updates else "the state"
-            advice = "wider bounds" if belief.fenced else "noise with wider tails"
-            raise StepFailure(
-                "impossible",
-                f"{what} is impossible at every point of the grid; use {advice}, or more points",
-            )
-        if not np.isfinite(belief.moments[1]).all():
-            raise StepFailure("state", "the state's covariance has overflowed")
-        self._belief = belief
-
     def _start(self, row: Floats) -> None:
-        self._accept(self._predicted(Prediction(self._laws, row.copy()), ()), row)
+        row = row.copy()
+        belief, twin = self._recursion.start(row), None
+        if self._finer:
+            with suppress(StepFailure):
+                twin = self._finer.start(row)
+        self._belief, self._twin, self._agrees = belief, twin, True
         self._doubts, self._warned = {}, set()
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        row, belief = row.copy(), self._belief
-        updates = () if np.isnan(row[self._layout.observed]).all() else (row,)
-        prediction = Prediction(self._laws, row, belief.as_before())
-        known = belief.log_evidence
-        if predict and not prediction.stands_still:
-            self._accept(self._predicted(prediction, updates), row)
-            known = 0.0
-        elif updates:
-            self._accept(belief.given(row), row)
-        self._note_doubts(int(row[K]), self._belief.escaped, self._belief.too_coarse_for)
-        return self._belief.log_evidence - known
+        row = row.copy()
+        belief, log_likelihood = self._recursion.advance(self._belief, row, predict)
+        twin, agrees = None, not self._finer
+        if self._finer and self._twin:
+            # If the finer grid fails where this one does not, no later row can be vouched for.
+            with suppress(StepFailure):
+                twin, theirs = self._finer.advance(self._twin, row, predict)
+                agrees = abs(theirs - log_likelihood) <= _AGREED and self._alike(
+                    belief.moments, twin.moments
+                )
+        self._belief, self._twin, self._agrees = belief, twin, agrees
+        self._note_doubts(int(row[K]), belief.escaped, self._too_coarse_for())
+        return log_likelihood
+
+    def _alike(self, ours: tuple[Floats, Floats], theirs: tuple[Floats, Floats]) -> bool:
+        """Whether two means, and the standard deviations of their covariances, agree."""
+        shift, angles = theirs[0] - ours[0], list(self._layout.angles)
+        shift[angles] = wrap_angle(shift[angles])
+        std, other = standard_deviations(ours[1]), standard_deviations(theirs[1])
+        alike = np.maximum(np.abs(shift), np.abs(other - std)) <= _AGREED * std
+        alike[angles] |= np.minimum(std, other)[angles] > _ALL_ROUND
+        return bool(alike.all())
+
+    def _too_coarse_for(self) -> str | None:
+        return self._belief.too_coarse_for or (None if self._agrees else _JUMP)
 
     def _note_doubts(self, row: int, escaped: float, too_coarse_for: str | None) -> None:
-        if escaped > _ESCAPED:
+        if escaped > ESCAPED:
             advice = "Widen the bounds, or leave them out so that the grid moves"
-            if self._fence is None:
+            if self._bounds is None:
                 advice = (
                     "An outlier, a shift that the model does not expect or a heavy tail can cause "
                     "this: look at the model's noise, or fix a wide grid with bounds="
@@ -217,7 +231,7 @@ class PointMassFilter(PosteriorFilter):
             doubt = (
                 f"the grid is too coarse for {too_coarse_for}, so the estimates may be wrong. "
                 f"Raise n_points above {list(self._shape)}"
-                f"{', narrow the bounds' * bool(self._fence)}, narrow a vague prior, "
+                f"{', narrow the bounds' * (self._bounds is not None)}, narrow a vague prior, "
                 "or use ParticleFilter"
             )
             self._doubts.setdefault("coarse", (row, doubt))
@@ -253,31 +267,41 @@ class PointMassFilter(PosteriorFilter):
         return super()._columns() | {"escaped": ((), float), "coarse": ((), bool)}
 
     def _health(self) -> dict[str, Any]:
-        return {"escaped": self._belief.escaped, "coarse": bool(self._belief.too_coarse_for)}
+        return {"escaped": self._belief.escaped, "coarse": bool(self._too_coarse_for())}
 
     def _forecast(self, rows: Floats, origin: int | None) -> ParticleForecast:
         # Simulated, since a far forecast is too wide for any grid to resolve one step's noise.
         return self._simulate(rows, origin, _FORECAST_DRAWS, side_seed(int(rows[0, K])))
 
     def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        size = 16 * len(rows) * math.prod(count + 2 for count in self._shape)
+        shapes = [each.shape for each in (self._recursion, self._finer) if each]
+        size = 16 * len(rows) * sum(math.prod(count + 2 for count in shape) for shape in shapes)
         require_memory(size, f"smoothing {len(rows):,} rows with n_points={list(self._shape)}")
         stages: list[Stage] = []
+        twins: list[Stage] = []
 
         def keep(_: int) -> None:
-            belief = self._belief
-            stage = belief.grid, belief.log_masses, belief.log_predicted, belief.prediction.row
-            stages.append(Stage(*stage))
+            stages.append(Stage.of(self._belief))
+            if self._twin:
+                twins.append(Stage.of(self._twin))
 
         result: Any = self._run(rows, origin, False, keep)
+        checks = {}
+        if len(twins) == len(stages):
+            checks = {
+                i: grid.moments(masses) for i, grid, masses in smoothed_masses(self._laws, twins)
+            }
         for index, grid, masses in smoothed_masses(self._laws, stages):
-            result.mean[index], result.cov[index] = grid.moments(masses)
+            result.mean[index], result.cov[index] = moments = grid.moments(masses)
             if self._levels is not None:
                 result.quantiles[index] = grid.quantiles(masses, self._levels)
-            escaped, coarse = grid.beyond(masses[grid.rim()].sum()), not grid.resolves(masses)
+            escaped = grid.beyond(masses[grid.rim()].sum())
+            coarse = None if grid.resolves(masses) else "the smoothed posterior"
+            if self._finer and not (checks and self._alike(moments, checks[index])):
+                coarse = coarse or _JUMP
             result.escaped[index] = max(result.escaped[index], escaped)
-            result.coarse[index] |= coarse
-            self._note_doubts(int(rows[index, K]), escaped, "the smoothed posterior" * coarse)
+            result.coarse[index] |= bool(coarse)
+            self._note_doubts(int(rows[index, K]), escaped, coarse)
         self._voice_doubts()
         return cast(Result, result)
 
@@ -290,10 +314,12 @@ class PointMassFilter(PosteriorFilter):
         }
 
     def _state(self) -> Record:
-        return belief_record(self._belief)
+        return belief_record(self._belief) | {"twin": self._twin and belief_record(self._twin)}
 
     def _restore(self, state: Record) -> None:
-        self._belief = recorded_belief(state, self._laws, self._shape, self._fence)
+        self._belief, self._twin, self._agrees = recorded_belief(state, self._recursion), None, True
+        if self._finer and state["twin"] is not None:
+            self._twin = recorded_belief(state["twin"], self._finer)
 
 
 def _grid_shape(n_points: Any, n: int) -> tuple[int, ...]:
@@ -315,17 +341,3 @@ def _checked_bounds(bounds: ArrayLike, model: Model) -> Floats:
     if (np.diff(box[list(model.angles)]) > TURN * (1 + 1e-9)).any():
         raise ValueError(f"bounds must span at most 2 pi for an angle, not {box.tolist()}")
     return box
-
-
-def _fence(bounds: Floats, shape: tuple[int, ...], model: Model) -> Grid:
-    """The user's grid with one more cell at each edge."""
-    grid = Grid(bounds[:, 0], bounds[:, 1], shape, model.angles)
-    extra = np.logical_not(grid.closed).astype(int)
-    margin, wider = extra * grid.spacing, tuple((shape + 2 * extra).tolist())
-    fence = Grid(grid.low - margin, grid.high + margin, wider, model.angles)
-    if fence.closed != grid.closed:
-        raise ValueError(
-            f"bounds {bounds.tolist()} is within two cells of an angle's full turn; "
-            "give that angle (-pi, pi)"
-        )
-    return fence

@@ -79,6 +79,13 @@ class Grid:
         rim[self.inside] = False
         return rim.ravel()
 
+    def holds(self, points: Floats, *, rim: bool = True) -> NDArray[np.bool_]:
+        """Whether each of `points` (n, count) is in the box, with or without its `rim`."""
+        margin = np.where(np.logical_or(rim, self.closed), 0.0, self.spacing)
+        offsets, widths = points - (self.low + margin)[:, None], self.high - self.low - 2 * margin
+        offsets[list(self.angles)] %= TURN
+        return np.asarray(((offsets >= 0) & (offsets <= widths[:, None])).all(axis=0))
+
     def beyond(self, rim_mass: float) -> float:
         """A guess at the mass past the rim: a tail is worth several of its first cells."""
         return float(min(rim_mass * max(max(self.shape) / 16, 1), 1.0))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +12,15 @@ from ... import _core
 from ..._arguments import Floats
 from ...model import Model
 from ...model.law import Law, keys, variables
-from ...trace import Expr, compile_program
+from ...trace import Expr, compile_program, symbols
+from ...trace.graph import walk
 from ..cloud import PAIRS_PER_CALL
 from ..densities import NoDensityError, exact_log_density, is_discrete
+from .scouts import Scout
 
 MAX_STATES = 3
+_JUMPING = {"lt", "le", "sign", "copysign", "floor", "ceil", "trunc", "rint"}
+_JUMPING |= {"mod", "fmod", "floordiv", "lookup", "search", "grid"}
 
 #: Points (n, count), their log-weights, their groups, and a mark on each.
 Sources = tuple[Floats, Floats, NDArray[np.uint8], Floats]
@@ -27,14 +32,20 @@ class Laws:
     def __init__(self, model: Model, threads: int) -> None:
         self.model, self._threads, n = model, threads, model.n_states
         observed = variables("y", model.n_observed)
-        self.likelihood = model._compile([self._score(model._observation, observed)])
+        scores = [self._score(model._observation, observed)]
+        self.likelihood = model._compile(scores)
         if n > MAX_STATES:
             raise self._refusal(f"serves up to {MAX_STATES} states, but the model has {n}")
         self._move = self._score(model._transition, variables("next", n))
         #: None if the state at row 0 is known exactly.
         self.prior = None
         if not _is_exact(model._initial):
-            self.prior = model._compile([self._score(model._initial, variables("x", n))])
+            scores.append(self._score(model._initial, variables("x", n)))
+            self.prior = model._compile(scores[-1:])
+        #: Whether a density may jump, as that of `Uniform` noise does.
+        self.jumps = _may_jump([*scores, self._move])
+        self.prior_scout = Scout(model, model._initial)
+        self.move_scout = Scout(model, model._transition)
 
     def _score(self, law: Law, values: list[Expr]) -> Expr:
         seen = law is self.model._observation
@@ -55,6 +66,13 @@ class Laws:
         if not able or not (model.is_linear or any(law.why_no_moments() for law in laws)):
             able.append("UnscentedKalmanFilter")
         return ValueError(f"PointMassFilter {complaint}. Use {' or '.join(able)}")
+
+    def log_likelihoods(self, points: Floats, rows: tuple[Floats, ...]) -> Floats:
+        """Of all the `rows` together; -inf where the model is undefined."""
+        scores = np.zeros(points.shape[1])
+        for row in rows:
+            scores += self.likelihood.evaluate(points, row)[0]
+        return np.where(scores < np.inf, scores, -np.inf)
 
     def _pair(self, score: Expr, varying: str, shared: str) -> _core.Program:
         n, row_keys = self.model.n_states, self.model._layout.row_keys
@@ -111,3 +129,16 @@ def _is_exact(law: Law) -> bool:
     if law.draws or not law.distribution._is_gaussian():
         return False
     return all(entry.constant == 0 for entry in law.distribution._cov().flat)
+
+
+def _may_jump(scores: list[Expr]) -> bool:
+    used = {id(score) for score in scores}
+    for node in reversed(walk(scores)):
+        if id(node) not in used:
+            continue
+        if node.op in _JUMPING and any(kind in ("x", "next") for kind, _ in symbols([node])):
+            return True
+        # A choice between a value and NaN only checks a parameter.
+        checks = node.op == "select" and any(math.isnan(it.constant or 0) for it in node.args[1:])
+        used.update(map(id, node.args[checks:]))
+    return False

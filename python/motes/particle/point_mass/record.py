@@ -11,7 +11,8 @@ from ..._core import StepFailure
 from ..._records import Record
 from .belief import Before, Belief, Prediction
 from .grid import Grid
-from .laws import Laws
+from .recursion import Recursion
+from .scouts import N_STRAYS, Draws
 
 
 def belief_record(belief: Belief) -> Record:
@@ -23,13 +24,13 @@ def belief_record(belief: Belief) -> Record:
             "box": _box(before.grid),
             "masses": before.masses,
             "doubts": before.doubts,
+            "strays": _padded(before.strays),
         }
     return record
 
 
-def recorded_belief(
-    record: Record, laws: Laws, shape: tuple[int, ...], fence: Grid | None
-) -> Belief:
+def recorded_belief(record: Record, recursion: Recursion) -> Belief:
+    laws, shape, fence = recursion.laws, recursion.shape, recursion.fence
     layout = laws.model._layout
 
     def grid_of(part: Record) -> Grid:
@@ -46,9 +47,10 @@ def recorded_belief(
         raise ValueError("the saved rows do not fit the model")
     before = None
     if (part := record["before"]) is not None:
-        before = Before(grid_of(part), _array(part, "masses"), _array(part, "doubts"))
+        arrays = _array(part, "masses"), _array(part, "doubts")
+        before = Before(grid_of(part), *arrays, _strays(part, len(shape)))
         size = (math.prod(before.grid.shape),)
-        sound = all(shares.shape == size and (shares >= 0).all() for shares in before[1:])
+        sound = all(shares.shape == size and (shares >= 0).all() for shares in arrays)
         if not sound or not abs(before.masses.sum() - 1) < 1e-9:
             raise ValueError("the saved masses are not a distribution on the grid")
     try:
@@ -58,6 +60,22 @@ def recorded_belief(
     if belief.is_empty:
         raise ValueError("the saved grid holds no mass")
     return belief
+
+
+def _padded(strays: Draws) -> Floats:
+    """To one size, so that the file does not grow with time. The last row has the log-weights."""
+    table = np.full((len(strays.points) + 1, N_STRAYS), -np.inf)
+    table[:, : len(strays.logs)] = np.vstack(strays)
+    return table
+
+
+def _strays(record: Record, n: int) -> Draws:
+    table = _array(record, "strays")
+    if table.shape == (n + 1, N_STRAYS):
+        table = table.compress(table[-1] != -np.inf, axis=1)
+        if np.isfinite(table).all():
+            return Draws(table[:-1], table[-1])
+    raise ValueError("the saved strays do not fit the model")
 
 
 def _box(grid: Grid) -> Floats:

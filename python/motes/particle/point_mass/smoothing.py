@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._arguments import Floats
 from ...filtering.progress import Progress
-from .belief import normalised
+from .belief import Belief, normalised
 from .grid import Grid
 from .laws import Laws
 
@@ -24,6 +24,10 @@ class Stage(NamedTuple):
     log_masses: Floats
     log_predicted: Floats
     moved_by: Floats
+
+    @classmethod
+    def of(cls, belief: Belief) -> Stage:
+        return cls(belief.grid, belief.log_masses, belief.log_predicted, belief.prediction.row)
 
 
 def smoothed_masses(laws: Laws, stages: list[Stage]) -> Iterator[tuple[int, Grid, Floats]]:
