@@ -102,15 +102,15 @@ def test_held_out_rows_decide_no_form_scale_or_weight(kind):
 
 
 def test_columns_in_different_units_are_scored_and_reported_apart():
-    y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0) * [1e4, 1e-3]
+    y = np.random.default_rng(0).normal(size=(100, 2)).cumsum(axis=0) * [1e3, 1e-3]
     comparison = motes.compare(None, y)
     scores = [entry.score for entry in comparison.ranking]
     assert scores == pytest.approx(sorted(scores)) and str(comparison).split()[0] == "score"
-    best, scales = comparison.best, np.sqrt(np.mean(np.diff(y[:70], axis=0) ** 2, axis=0))
+    best, scales = comparison.best, np.abs(np.diff(y[:70], axis=0)).mean(axis=0)
     assert best.score == pytest.approx((best.predictions[0].crps / scales).mean())
     each = np.sqrt(np.mean((y[70:] - best.predictions[0].mean) ** 2, axis=0))
     assert best.column_rmse == pytest.approx(each)
-    assert f"{each[0]:.4g}, {each[1]:.4g}" in comparison.reason
+    assert f"{each[0]:.4g} / {each[1]:.4g}" in comparison.reason
 
 
 @pytest.mark.parametrize("step", ["MS", "ME", "QE", "YS"])
@@ -304,6 +304,21 @@ def test_outliers_bring_in_a_candidate_that_resists_them():
     comparison = motes.compare(None, y)
     assert comparison.recommendation == "outlier_resistant" and comparison.data.outliers == 20
     assert comparison.best.params["observation_std"] < 2
+
+
+def test_narrow_intervals_are_named_even_on_few_rows():
+    y = np.resize([0.1, -2.5, 0.6, -0.3, 2.4, -0.8, 0.9], 46)
+    entry = motes.compare([motes.LinearModel(0, 1, 0, 1, 0, 0)], y).best
+    assert entry.calibration_p > 0.05 and stats.binom.cdf(10, 14, 0.95) < 0.01
+    assert entry.notes[0] == "Its 95% intervals held 71% of the values; they are too narrow."
+
+
+def test_a_wild_value_does_not_hide_a_cycle():
+    y = 5 * np.sin(2 * np.pi * np.arange(200) / 24) + np.random.default_rng(2).normal(0, 0.5, 200)
+    y[30] = 45
+    best = motes.compare(None, y).best
+    assert best.name == "outlier_resistant" and best.forecast_rmse < 0.65
+    assert best.params["period"] == pytest.approx(24, rel=0.01)
 
 
 def test_a_filter_that_discards_rows_has_no_likelihood():

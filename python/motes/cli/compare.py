@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..io.options import ReadOptions, Say
+from ..io.options import WARNING, ReadOptions, Say
 from .reading import (
     File,
     Quiet,
@@ -96,7 +96,9 @@ def compare_file(
             progress=lambda work: say(f"trying {work}"),
         )
         if as_json:
-            described = comparison.to_dict() | {"input": _described(file, reader)}
+            described = comparison.to_dict() | {
+                "input": _described(file, reader) | {"notes": notes}
+            }
             text = json.dumps(described, indent=2, allow_nan=False)
         else:
             text = str(comparison)
@@ -169,6 +171,7 @@ def _write_report(
         position=reader.position,
         unit=clock.unit if clock else None,
         notes=notes,
+        doubts=[f"In the file, {n.removeprefix(WARNING)}." for n in notes if n.startswith(WARNING)],
         axis=as_dates,
         future=lambda key, count: future_times(by_key[key], clock, count)[0],
     )

@@ -106,9 +106,19 @@ def _customary(t: Floats, y: Floats, step: float, peak: Cycle | None) -> Cycle |
         weights, _, rank, _ = np.linalg.lstsq(table, y[2:], rcond=1e-9)
         return float(((y[2:] - table @ weights) ** 2).sum()), count - 2 - int(rank)
 
-    def chance(period: float, harmonics: int, tuned: bool = False) -> float:
+    def with_waves(period: float, harmonics: int) -> tuple[float, int]:
         angles = 2 * np.pi / period * np.outer(range(1, harmonics + 1), rows)
-        after, left = unexplained([*plain, *np.cos(angles), *np.sin(angles)])
+        return unexplained([*plain, *np.cos(angles), *np.sin(angles)])
+
+    def most(period: int) -> int:
+        return min(period // 2, _MOST_HARMONICS, (count - 10) // 2)
+
+    def final_prediction_error(period: int, harmonics: int) -> float:
+        after, left = with_waves(period, harmonics)
+        return after * (2 * (count - 2) - left) / left if left > 0 else math.inf
+
+    def chance(period: float, harmonics: int, tuned: bool = False) -> float:
+        after, left = with_waves(period, harmonics)
         if not 0 < (left := left - tuned) < free:
             return 1.0
         ratio = max(before - after, 0) / (free - left) / max(after / left, 1e-30)
@@ -119,14 +129,16 @@ def _customary(t: Floats, y: Floats, step: float, peak: Cycle | None) -> Cycle |
         (chance(period, harmonics), period, harmonics)
         for period in _CUSTOMARY
         if before > 1e-15 and rows[-1] >= 2 * period - 1
-        for most in [min(period // 2, _MOST_HARMONICS, (count - 10) // 2)]
-        for harmonics in {1, min(2, most), most}
+        for harmonics in {1, min(2, most(period)), most(period)}
     ]
     if not tried or (best := min(tried))[0] * len(tried) > 0.02:
         return peak
     if peak and chance(peak[0] / step, peak[1], tuned=True) <= best[0]:
         return peak
-    return best[1] * step, best[2], -math.log(best[0] or 1e-300)
+    # The test is surest of the main swing, but a December peak too is worth forecasting.
+    orders = range(1, most(best[1]) + 1)
+    harmonics = min(orders, key=lambda order: final_prediction_error(best[1], order))
+    return best[1] * step, harmonics, -math.log(best[0] or 1e-300)
 
 
 def _spectrum(y: Floats) -> tuple[Floats, Floats] | None:

@@ -216,6 +216,11 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else repr(value)
 
 
+def readable(value: float) -> str:
+    """Four digits, but 64,474 and not 6.447e+04."""
+    return f"{value:,.0f}" if 9999.5 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
 def _listed(names: Sequence[str]) -> str:
     return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
@@ -223,4 +228,4 @@ def _listed(names: Sequence[str]) -> str:
 def _shown(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
-    return "-" if value is None else f"{value:.4g}"
+    return "-" if value is None else readable(value)

@@ -87,7 +87,8 @@ def _resistant(evidence: Evidence) -> Fit:
     if not evidence.thorough and not find_outliers(evidence.require_rows()):
         raise ValueError("the rows for fitting have no outliers to resist")
     heavy = partial(kalman.KalmanFilter, degrees_of_freedom=4)
-    return _by_column(lambda column: replace(_trend(column), filter=heavy), evidence)
+    plain = _cyclic(evidence) or _trend
+    return _by_column(lambda column: replace(plain(column), filter=heavy), evidence)
 
 
 def _autoregressive(column: Column) -> Recipe:
@@ -122,10 +123,17 @@ def _motion(build: Any, wander: str, order: int, evidence: Evidence) -> Fit:
 
 
 def _seasonal(evidence: Evidence) -> Fit:
+    if not (recipe := _cyclic(evidence)):
+        raise ValueError("no repeating cycle stands out in the rows for fitting")
+    return _by_column(recipe, evidence)
+
+
+def _cyclic(evidence: Evidence) -> Callable[[Column], Recipe] | None:
+    """A trend, and the strongest cycle of any column."""
     varying = [column for column in evidence.columns if not column.constant]
     cycles = [cycle for c in varying if (cycle := find_cycle(c.many))]
     if not cycles:
-        raise ValueError("no repeating cycle stands out in the rows for fitting")
+        return None
     period, harmonics, _ = max(cycles, key=lambda cycle: cycle[2])
 
     def recipe(column: Column) -> Recipe:
@@ -136,7 +144,7 @@ def _seasonal(evidence: Evidence) -> Fit:
         prior = trend.prior | {"initial_std": stds}
         return Recipe(models.seasonal, column.many, start, prior, len(stds), form)
 
-    return _by_column(recipe, evidence)
+    return recipe
 
 
 def _turn(evidence: Evidence) -> Fit:
@@ -246,7 +254,7 @@ _ALL = [
     ),
     Ready("seasonal", "a trend and a repeating cycle", _seasonal),
     Ready("stochastic_volatility", "returns whose spread rises and falls", _volatility),
-    Ready("outlier_resistant", "a local trend that discounts wild values", _resistant, 1),
+    Ready("outlier_resistant", "a trend, and any cycle, that discounts wild values", _resistant, 1),
     Ready("adaptive", "a Kalman filter that learns its noise levels as it goes", _adaptive, 2),
     Ready(
         "self_organizing", "a bank of polynomial filters that needs no model", _self_organizing, 3

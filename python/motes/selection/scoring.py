@@ -68,11 +68,12 @@ class Holdout:
         before = np.concatenate([e[:split] for e, split in zip(naive, self.splits, strict=True)])
         self._naive = np.concatenate([e[at:] for e, at in zip(naive, self.splits, strict=True)])
         # Each column counts in units of its own typical change, whatever its units are.
-        scales = [_root_mean_square(column) for column in before.T]
-        later = [_root_mean_square(column) for column in self._naive.T]
+        scales = [_mean_size(column) for column in before.T]
+        later = [_mean_size(column) for column in self._naive.T]
         self._scales = np.array([a or b or 1.0 for a, b in zip(scales, later, strict=True)])
         y = np.concatenate([series.y[at:] for series, at in zip(many, self.splits, strict=True)])
         self._scored = ~np.isnan(y) & self._columns
+        self.values_scored = int(self._scored.sum())
         if (count := self._scored.any(axis=1).sum()) < _FEWEST_SCORED:
             raise ValueError(
                 f"y has {count} held-out rows with a value in a column that changes; at least "
@@ -93,7 +94,7 @@ class Holdout:
 
     def score(self, losses: Floats, criterion: str) -> float | None:
         """What `losses` come to for each value; for the likelihood, for each row."""
-        mean = losses.mean() if criterion == "log_likelihood" else losses.sum() / self._scored.sum()
+        mean = losses.mean() if criterion == "log_likelihood" else losses.sum() / self.values_scored
         return None if not np.isfinite(mean) else float(mean**0.5 if criterion == "rmse" else mean)
 
     def figures(self, parts: Sequence[Predictions]) -> dict[str, Any]:
@@ -172,6 +173,12 @@ def blend(weights: Floats, values: Sequence[Floats], angles: Sequence[int] = ())
     centre = values[int(weights.argmax())]
     offsets = [wrapped(value - centre, angles) for value in values]
     return wrapped(centre + np.tensordot(weights, offsets, 1), angles)
+
+
+def _mean_size(values: Floats) -> float:
+    """One wild value would swell a root mean square, and so take its column's say."""
+    known = values[~np.isnan(values)]
+    return float(np.abs(known).mean()) if known.size else 0.0
 
 
 def _root_mean_square(values: Floats) -> float:

@@ -113,6 +113,13 @@ def uniform_p(pit: Floats) -> float:
     return float(kolmogorov(distance * (root + 0.12 + 0.11 / root)))
 
 
+def coverage_p(share: float, count: int) -> float:
+    """The chance that honest 95% intervals hold no more than `share` of `count` values."""
+    from scipy.special import bdtr
+
+    return float(bdtr(round(share * count), count, 0.95))
+
+
 def whiteness(parts: Sequence[Floats], lags: int) -> tuple[Floats, float | None]:
     """The autocorrelations at lags 1 to `lags`, and Ljung and Box's p-value.
 

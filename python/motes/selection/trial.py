@@ -20,11 +20,11 @@ from .execution import derived_seed, discards_rows, each, fresh, is_random, seed
 from .filters import is_costly
 from .likelihood import Fit
 from .prediction import Predictions, one_step, why_no_forecasts
-from .ranking import nothing_ran, standings
+from .ranking import nothing_ran, readable, standings
 from .recipes import Evidence
 from .scoring import Holdout
 from .series import Series
-from .statistics import LEVEL, worse_p
+from .statistics import LEVEL, coverage_p, worse_p
 
 #: A test of adequacy makes a note below this. Every candidate takes two, so it is strict.
 _NOTEWORTHY = 0.01
@@ -175,7 +175,12 @@ def _entry(
     **fields: Any,
 ) -> Entry:
     figures, notes = holdout.figures(parts), list(notes)
-    if figures.get("calibration_p", 1) < _NOTEWORTHY:
+    if coverage_p(figures.get("coverage", 1), holdout.values_scored) < _NOTEWORTHY:
+        # The test of the whole distribution is nearly blind to its tails.
+        notes.append(
+            f"Its 95% intervals held {figures['coverage']:.0%} of the values; they are too narrow."
+        )
+    elif figures.get("calibration_p", 1) < _NOTEWORTHY:
         held = f"95% intervals held {figures['coverage']:.0%} of the values"
         notes.append(
             f"Its {held}, but its errors do not have the shape that it forecasts."
@@ -222,11 +227,11 @@ def _combination(
 def _accuracy(entry: Entry) -> str:
     if entry.column_rmse is None:
         return ""
-    size, verb = f"is {entry.forecast_rmse:.4g}", "is"
+    size, verb = f"is {readable(entry.forecast_rmse or 0.0)}", "is"
     if len(entry.column_rmse) > 1:
         # Columns may be in different units, so one figure for them all would mean little.
-        each = ["none" if np.isnan(rmse) else f"{rmse:.4g}" for rmse in entry.column_rmse[:4]]
-        size = f"in each column is {', '.join(each)}{' and so on' * (len(entry.column_rmse) > 4)}"
+        each = ["none" if np.isnan(rmse) else readable(rmse) for rmse in entry.column_rmse[:4]]
+        size = f"in each column is {' / '.join(each)}{' and so on' * (len(entry.column_rmse) > 4)}"
         verb = "on average is"
     size = f" One row ahead, its typical error (RMSE) {size}"
     if entry.theil_u is None:

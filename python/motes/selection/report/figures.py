@@ -29,6 +29,7 @@ _STYLE = {
     "axes.edgecolor": "#aab1bb",
     "axes.xmargin": 0.01,
     "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-5, 9),
     "xtick.color": _INK,
     "ytick.color": _INK,
 }

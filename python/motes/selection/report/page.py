@@ -16,7 +16,7 @@ from ..._core import __version__
 from ..._files import replacing
 from ...errors import FilterError, collecting_warnings
 from ...filtering.signal import Signal
-from ..ranking import plain
+from ..ranking import plain, readable
 from ..series import Series
 from . import figures
 
@@ -48,6 +48,7 @@ class Setting:
         unit: what the models count time in.
         position: whether the first two columns are east and north.
         notes: on how the data were read.
+        doubts: those of the notes that belong beside the recommendation.
         axis: from a series' key and some of its times to the values to draw them at.
         future: from a series' key and a count to the times of that many more rows.
     """
@@ -59,6 +60,7 @@ class Setting:
     group: str = "series"
     position: bool = False
     notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
     axis: Callable[[Hashable, Any], Any] = lambda key, times: times
     future: Callable[[Hashable, int], Any] = lambda key, count: None
 
@@ -83,7 +85,7 @@ def write_report(
     page = template.render(
         comparison=comparison,
         best=best,
-        cautions=list(dict.fromkeys([*best.notes, *doubts])),
+        cautions=list(dict.fromkeys([*setting.doubts, *best.notes, *doubts])),
         setting=setting,
         names=names,
         table=_FIGURES["score" not in comparison._table().values() :],
@@ -177,7 +179,7 @@ def _figure(value: Any, field: str = "") -> str:
         return f"{value:.0%}" if field == "coverage" else f"{value:.2f}"
     if field == "p":
         return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    return readable(value)
 
 
 def _interval(mean: float, lower: float, upper: float) -> str:
