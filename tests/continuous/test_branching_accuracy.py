@@ -145,25 +145,63 @@ def plane_on_a_grid():
     return points @ mass, np.cov(points, aweights=mass, ddof=0), log_likelihood
 
 
-@every_way
-def test_two_states_and_two_measurements(plane_on_a_grid, form, mode):
+def plane_misses(exact, form, mode, noise=PLANE_NOISE, diffusion=plane_diffusion):
+    """The largest error of a moment, and that of the log-likelihood, in standard errors."""
     model = motes.ContinuousModel(
         motes.Normal([0.3, -0.2], 0.5),
         lambda x, step: np.array(plane_drift(*x)),
-        lambda x, step: np.array(plane_diffusion(*x)),
+        lambda x, step: np.array(diffusion(*x)),
         lambda x, step: np.array(plane_signal(*x)),
-        PLANE_NOISE,
+        noise,
     )
     subject = motes.BranchingFilter(model, 40_000, form=form, mode=mode, seed=1)
     result = subject.run(PLANE_Y, times=PLANE_TIMES)
-    mean, cov, log_likelihood = plane_on_a_grid
-    # Four standard errors. Each birth or death adds about as much variance as a path of its own.
+    mean, cov, log_likelihood = exact
+    # Each birth or death adds about as much variance as a path of its own. Over 12 seeds, the
+    # scatter of the means is between 0.7 and 1.3 of this standard error in every form and mode.
     events = (result.branchings[-1] + result.deaths[-1]) / result.n_paths[-1]
-    allowed = 4 * np.sqrt((1 + events) * cov.max() / result.ess[-1])
-    assert allowed < 0.08
-    np.testing.assert_allclose(result.mean[-1], mean, atol=allowed)
-    np.testing.assert_allclose(result.cov[-1], cov, atol=allowed)
-    assert abs(result.log_likelihood - log_likelihood) < 0.06
+    relative = np.sqrt((1 + events) / result.ess[-1])
+    assert relative * np.sqrt(cov.max()) < 0.02
+    worst = max(np.abs(result.mean[-1] - mean).max(), np.abs(result.cov[-1] - cov).max())
+    return (
+        worst / (relative * np.sqrt(cov.max())),
+        abs(result.log_likelihood - log_likelihood) / min(relative, 0.015),
+    )
+
+
+@every_way
+def test_two_states_and_two_measurements(plane_on_a_grid, form, mode):
+    assert max(plane_misses(plane_on_a_grid, form, mode)) < 4
+
+
+@pytest.mark.parametrize(
+    ("mode", "mistake"),
+    [
+        ("offspring", {"noise": np.diag(np.diag(PLANE_NOISE))}),
+        ("controlled", {"diffusion": lambda a, b: plane_diffusion(0 * a + 1, 0 * b)}),
+    ],
+    ids=["uncorrelated noise", "constant diffusion"],
+)
+def test_a_wrong_model_fails_those_limits(plane_on_a_grid, mode, mistake):
+    assert max(plane_misses(plane_on_a_grid, "robust", mode, **mistake)) > 4
+
+
+@pytest.mark.parametrize("form", ["robust", "plain"])
+def test_an_undamped_oscillation_is_not_fed_by_the_steps(form):
+    model = motes.ContinuousModel(
+        motes.Normal([3, 0], 0.3),
+        lambda x, step: np.array([x[1], -x[0]]),
+        [0, 0.1],
+        lambda x, step: x[0],
+    )
+    times = np.arange(0, 30, 0.05)
+    y = model.simulate(len(times), times=times, seed=1)[1]
+    exact = motes.KalmanBucyFilter(model).run(y, times=times)
+    found = motes.BranchingFilter(model, 5000, form=form, seed=1).run(y, times=times)
+    # The signal is read half a row early, which is up to 3 * 0.025 of the state. Euler's steps
+    # would be wrong by over ten times that.
+    allowed = 0.075 + 4 * exact.std / np.sqrt(found.ess.min())
+    np.testing.assert_array_less(np.abs(found.mean - exact.mean), allowed)
 
 
 def test_the_density_and_the_mode_are_the_posteriors():

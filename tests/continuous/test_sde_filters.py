@@ -92,13 +92,68 @@ def fokker_planck():
     return np.array(moments).T
 
 
+@cache
+def one_gaussian(n_points):
+    """The means and variances of a filter that keeps one Gaussian, in the limit of short steps.
+
+    It takes expectations by Gauss-Hermite quadrature, or linearises if it has one point.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(n_points)
+    weights /= weights.sum()
+
+    def rates(t, moments):
+        mean, std = moments[0], np.sqrt(moments[1])
+        drifts = bent(mean + std * nodes)
+        slope = weights @ (nodes * drifts) / std if n_points > 1 else -0.7 + 0.4 * np.cos(mean)
+        return [weights @ drifts, 2 * slope * std**2 + 0.64]
+
+    moments = [(1, 0.36)]
+    for y, dt in zip(Y, np.diff(TIMES, prepend=TIMES[0]), strict=True):
+        mean, variance = integrate.solve_ivp(rates, (0, dt), moments[-1], rtol=1e-9).y[:, -1]
+        gain = 0 if np.isnan(y) else variance / (variance + 0.64)
+        moments.append((mean + gain * np.nan_to_num(y - mean), variance * (1 - gain)))
+    return np.array(moments[1:]).T
+
+
+POINTS = dict.fromkeys(["extended", "adaptive", "switching", "imm"], 1)
+POINTS |= dict.fromkeys(["unscented", "cubature", "unscented_particle"], 2)
+POINTS |= {"gauss_hermite": 3, "monte_carlo_kalman": 20, "monte_carlo_particle": 20}
+
+
 @each_subject
 def test_a_nonlinear_equation(subject):
     subject.needs("nonlinear")
-    running, (mean, variance) = subject(nonlinear()), fokker_planck()
-    # A filter that keeps one Gaussian has an error of its own; one step a row would be off by 100%.
-    error = 0.01 if isinstance(running, motes.ParticleFilter | motes.PointMassFilter) else 0.11
-    check(subject, running.run(Y, times=TIMES), mean[:, None], variance[:, None, None], error)
+    mean, variance = fokker_planck()
+    # Beside the sub-steps' tolerance, a filter may have the error that keeping one Gaussian has.
+    own = one_gaussian(POINTS[subject.name]) if subject.name in POINTS else (mean, variance)
+    # And 1,000 random points average the sine with a standard error below 0.4 / sqrt(1000).
+    allowed = subject.tolerance + 0.01 + 0.4 / np.sqrt(1000) * subject.name.endswith("carlo_kalman")
+
+    def passes(model):
+        result = subject(model).run(Y, times=TIMES)
+        return (
+            np.abs(result.mean[:, 0] - mean).max() < np.abs(own[0] - mean).max() + allowed / 2
+            and np.abs(result.cov[:, 0, 0] / variance - 1).max()
+            < np.abs(own[1] / variance - 1).max() + 2 * allowed
+        )
+
+    assert passes(nonlinear())
+    if subject.name in POINTS:
+        coarse = motes.sde(lambda x, step: bent(x), 0.8, method="euler", max_step=1)
+        assert not passes(motes.Model(motes.Normal(1, 0.6), coarse, seen))
+
+
+def test_a_gaussian_particle_filter_has_its_kalman_filters_error_and_no_more():
+    # The measurement is linear, so the sample has nothing to correct.
+    found = motes.UnscentedParticleFilter(nonlinear(), 100_000, seed=1).run(Y, times=TIMES)
+    standard_errors = np.sqrt(np.cumsum(1 / found.ess))
+
+    def distance(kind):
+        other = kind(nonlinear()).run(Y, times=TIMES)
+        misses = (found.mean - other.mean) / other.std, (found.std / other.std - 1) * np.sqrt(2)
+        return (np.abs(np.hstack(misses)).T / standard_errors).max()
+
+    assert distance(motes.UnscentedKalmanFilter) < 4 < distance(motes.ExtendedKalmanFilter)
 
 
 @each_subject
@@ -142,11 +197,11 @@ def test_automatic_sub_steps_follow_the_solution_to_the_tolerance(name):
     path = integrate.solve_ivp(
         lambda t, x: drift(x, t), (0, end), start, rtol=1e-10, atol=1e-13, max_step=0.01
     ).y
-    # Euler's error is the tolerance for each e-fold of growth, and two of these grow by several.
-    for method, tolerance, allowed in [
-        ("taylor", 1e-2, 1e-2),
-        ("taylor", 1e-4, 1e-4),
-        ("euler", 1e-2, 3e-2),
+    for method, tolerance in [
+        ("taylor", 1e-2),
+        ("taylor", 1e-4),
+        ("runge-kutta", 1e-2),
+        ("euler", 1e-2),
     ]:
         transition = motes.sde(
             lambda x, step: drift(x, step.t), 0, method=method, tolerance=tolerance
@@ -156,7 +211,18 @@ def test_automatic_sub_steps_follow_the_solution_to_the_tolerance(name):
         filtered = motes.ExtendedKalmanFilter(model).run([np.nan] * 2, times=[0, end]).mean
         travelled = np.abs(np.diff(path)).sum(axis=1)
         for found in (states, filtered):
-            np.testing.assert_array_less(np.abs(found[1] - path[:, -1]), allowed * travelled)
+            np.testing.assert_array_less(np.abs(found[1] - path[:, -1]), tolerance * travelled)
+
+
+@pytest.mark.parametrize("diffusion", [1e-9, lambda x, step: 1e-9 * x], ids=["added", "scaled"])
+def test_the_error_of_an_undamped_oscillation_stays_small(diffusion):
+    def hunt(t, x):
+        return np.array([x[0] * (1 - x[1]), x[1] * (x[0] - 1)])
+
+    # Ten periods, after which a method of order 2 is wrong by a third of the range.
+    expected = integrate.solve_ivp(hunt, (0, 66), [2, 1], rtol=1e-10, atol=1e-12).y[:, -1]
+    model = motes.Model([2.0, 1.0], motes.sde(lambda x, step: hunt(0, x), diffusion), seen)
+    np.testing.assert_allclose(model.simulate(2, times=[0, 66], seed=1)[0][1], expected, atol=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "taylor"])
@@ -170,6 +236,30 @@ def test_noise_that_grows_with_the_state(method):
         subject.predict(dt=4.0)
         np.testing.assert_allclose(subject.mean, 2 * np.exp(0.4), rtol=0.015)
         np.testing.assert_allclose(subject.cov, 4 * np.exp(0.8) * np.expm1(0.36), rtol=0.06)
+
+
+def test_forty_chaotic_states():
+    def ring(x, _):
+        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+
+    start = 8 + np.sin(np.arange(40))
+    subject = motes.ExtendedKalmanFilter(motes.Model(start, motes.sde(ring, 0.01), seen))
+    subject.predict(dt=0.5)
+    expected = integrate.solve_ivp(lambda t, x: ring(x, t), (0, 0.5), start, rtol=1e-10).y[:, -1]
+    np.testing.assert_allclose(subject.mean, expected, atol=0.01)
+
+
+def test_sigma_points_get_away_from_a_certain_state_at_rest():
+    A, B = np.array([[0, 1], [-1.0, 0]]), np.array([[0, 0], [0.2, 0]])
+    shaken = motes.sde(lambda x, step: A @ x, lambda x, step: (B @ x)[:, None])
+    subject = motes.UnscentedKalmanFilter(motes.Model([1.0, 0.0], shaken, seen))
+    subject.predict(dt=15.0)
+    rates = np.kron(A, np.eye(2)) + np.kron(np.eye(2), A) + np.kron(B, B)
+    mean, squares = linalg.expm(15 * A)[:, 0], linalg.expm(15 * rates)[:, 0].reshape(2, 2)
+    np.testing.assert_allclose(subject.mean, mean, rtol=1e-6)
+    np.testing.assert_allclose(
+        subject.cov, squares - np.outer(mean, mean), atol=0.01 * subject.cov.max()
+    )
 
 
 def test_a_taylor_step_does_not_follow_the_slope_of_a_dose_that_has_faded():

@@ -16,7 +16,9 @@ from motes.distributions.base import Noise
 from motes.model.law import keys
 from motes.trace import compile_program, symbols
 
-each_method = pytest.mark.parametrize(("method", "order"), [("euler", 1), ("taylor", 2)])
+each_method = pytest.mark.parametrize(
+    ("method", "order"), [("euler", 1), ("runge-kutta", 1), ("taylor", 2)]
+)
 COUNTS = np.array([16, 32, 64])
 
 

@@ -89,7 +89,7 @@ class BranchingFilter(Filter):
             a long horizon dies out or explodes.
         threshold: resample when the effective sample size is below this share of the paths.
         max_paths: more than this is a `FilterError`; by default 40 times `n_particles`.
-        max_step: cut a longer row into equal steps. By default a row is one Euler step, and is
+        max_step: cut a longer row into equal steps. By default a row is one step, and is
             cut only if the drift, diffusion or signal would change much over it.
         seed: fixes the result, whatever the number of threads. Without one, each run differs.
         threads: at most this many; by default one for each core.

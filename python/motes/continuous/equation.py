@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,6 +49,7 @@ _FEEDBACK = 4
 _TAIL, _STIFFER = 3.0, 32.0
 #: Coefficients that read the time are looked at this often in a step, so as to notice a pulse.
 _GLANCES = 32
+_LAST_PLACES = 4 * math.ulp(1.0)
 
 
 def trace_coefficient(role: str, function: Any, n_states: int, step: Step) -> Exprs:
@@ -124,6 +126,30 @@ class Equation:
     def is_linear(self) -> bool:
         return self.is_additive and is_affine(self.drift, keys("x", self.size))
 
+    @cached_property
+    def can_oscillate(self) -> bool:
+        """Whether the drift lets a state act on itself through others."""
+        slopes = jacobian(self.drift, keys("x", self.size))
+        return has_cycle(np.where(np.eye(self.size), vector([ZERO]), slopes))
+
+    def flow(self, x: Sequence[Expr], start: Expr, end: Expr, span: Expr) -> list[Expr]:
+        """Where the drift alone takes `x` in `span`, by the classical Runge-Kutta method.
+
+        An undamped oscillation forgets no error. At the length of step that suits the noise, a
+        method of order 2 would lose a hundredth of its phase in every period.
+        """
+
+        def moved(rates: list[Expr], length: Expr) -> list[Expr]:
+            return [total([old, product(rate, length)]) for old, rate in zip(x, rates, strict=True)]
+
+        half = span * 0.5
+        first = at(self.drift, x, start)
+        second = at(self.drift, moved(first, half), start + half)
+        third = at(self.drift, moved(second, half), start + half)
+        fourth = at(self.drift, moved(third, span), end)
+        stages = zip(first, second, third, fourth, strict=True)
+        return moved([a + (b + c) * 2.0 + d for a, b, c, d in stages], span * (1 / 6))
+
     def with_integrals(self, rates: Sequence[Expr], root: Exprs) -> Equation:
         """With more states, which sum up `rates` and Wiener processes of their own times `root`."""
         (n, s), (m, r) = self.diffusion.shape, root.shape
@@ -134,18 +160,38 @@ class Equation:
     def along_noises(self, values: Sequence[Expr]) -> Exprs:
         """(len(values), s): each value's derivative along each column of the diffusion."""
         slopes = jacobian(values, keys("x", self.size))
-        entries = [inner(row, column) for row in slopes for column in self.diffusion.T]
+        entries = [
+            total(product(row[i], entry) for i, entry in noise)
+            for row in slopes
+            for noise in self._noises
+        ]
         return vector(entries).reshape(len(values), self.diffusion.shape[1])
 
     def generator(self, values: Sequence[Expr]) -> list[Expr]:
         """How fast each value is expected to change at a fixed time, by Ito's formula."""
+        pairs = zip(jacobian(values, keys("x", self.size)), self.ito_terms(values), strict=True)
+        return [total([inner(slopes, self.drift), term]) for slopes, term in pairs]
+
+    def ito_terms(self, values: Sequence[Expr]) -> list[Expr]:
+        """The part of `generator` that comes from the noise meeting each value's curvature."""
         state = keys("x", self.size)
-        rates = []
-        for slopes in jacobian(values, state):
+
+        def term(slopes: Exprs) -> Expr:
+            if all(slope.constant is not None for slope in slopes):
+                return ZERO
             curvature = jacobian(list(slopes), state)
-            bends = (inner(c, [inner(row, c) for row in curvature]) for c in self.diffusion.T)
-            rates.append(total([inner(slopes, self.drift), total(bends) * 0.5]))
-        return rates
+            return 0.5 * total(
+                product(a, total(product(curvature[i, j], b) for j, b in noise))
+                for noise in self._noises
+                for i, a in noise
+            )
+
+        return [term(slopes) for slopes in jacobian(values, state)]
+
+    @cached_property
+    def _noises(self) -> list[list[tuple[int, Expr]]]:
+        """The states that each noise drives, and how. Sums over all states would cost n^5."""
+        return [[(i, s) for i, s in enumerate(c) if s.constant != 0] for c in self.diffusion.T]
 
     def accuracy(
         self, change: float, floor: float, n_states: int | None = None, *, curved: bool = False
@@ -183,7 +229,8 @@ class Equation:
         pulses = [_missed_in_time(value, here, curved) for value in coefficients[:-1]]
         for i in range(self.size):
             movement = abs(now[i]) * span + apply("sqrt", now[self.size + i] * span)
-            small = floor * symbol("spread", i) if i < n else 0.0
+            # A state that is certain and at rest has no spread until it moves by its last place.
+            small = floor * symbol("spread", i) + _LAST_PLACES * abs(here[i]) if i < n else 0.0
             missed = (abs(shifts[i]) + abs(up[i] - down[i]) * 0.5) * (span * 0.5)
             tests.append(_within(missed, change * movement + small))
             tests.append(
@@ -231,6 +278,14 @@ def _within(error: Expr, allowed: Expr) -> Expr:
     if error.constant == 0:
         return ONE
     return select(symbol("central"), error <= allowed, apply("eq", error > allowed, 0.0))
+
+
+def has_cycle(matrix: Exprs) -> bool:
+    """Whether its entries that are not a constant 0 lead from some state back to itself."""
+    links = np.array([entry.constant != 0 for entry in matrix.flat]).reshape(matrix.shape)
+    for _ in range(math.ceil(math.log2(len(matrix)))):
+        links = links @ links
+    return bool(links.any())
 
 
 def without_zero_columns(factor: Exprs) -> Exprs:

@@ -7,8 +7,6 @@ is kept as its difference from the identity, so that needless doublings lose no 
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..distributions import Distribution, MultivariateNormal, Normal
@@ -16,7 +14,7 @@ from ..distributions.algebra import ONE, ZERO, Exprs, inner, product, total, vec
 from ..model.law import keys, variables
 from ..model.pace import Pace
 from ..trace import Expr, apply, const, constants, jacobian, substitute, symbol
-from .equation import SPAN, Equation
+from .equation import SPAN, Equation, has_cycle
 
 #: The series reach round-off in `_TERMS` terms, while the fastest rate times the step is this.
 _SHORT, _TERMS = 0.25, 14
@@ -31,7 +29,8 @@ def exact_step(equation: Equation) -> tuple[Distribution, Pace | None]:
     b = vector(substitute(equation.drift, dict.fromkeys(keys("x", n), 0.0))).reshape(n, 1)
     doublings = _DOUBLINGS.get(n, _FEWEST_DOUBLINGS)
     reach, pace, unit = _SHORT * 2.0**doublings, None, 1.0
-    if _is_nilpotent(A):
+    if not has_cycle(A):
+        # The series end.
         doublings = 0
     elif (values := constants(A)) is not None:
         # Unlike a norm, this rate does not depend on the units of the states.
@@ -69,14 +68,6 @@ def _series(A: Exprs, b: Exprs, G: Exprs, h: Expr) -> tuple[Exprs, Exprs, Exprs]
     for term in reversed(terms):
         sums = [_times(_add(a, b), h) for a, b in zip(term, sums, strict=True)]
     return sums[0], sums[1], _symmetric(sums[2])
-
-
-def _is_nilpotent(A: Exprs) -> bool:
-    """Whether no state feeds back into itself, so that the series end."""
-    links = np.array([entry.constant != 0 for entry in A.flat]).reshape(A.shape)
-    for _ in range(math.ceil(math.log2(len(A)))):
-        links = links @ links
-    return not links.any()
 
 
 def _dot(left: Exprs, right: Exprs) -> Exprs:

@@ -134,7 +134,7 @@ class PathPrograms:
     @cached_property
     def pace(self) -> Pace:
         """Of the sub-steps of a long row."""
-        return Scheme(max_step=self.max_step).pace(self._joint, "euler", self.model.n_states)
+        return Scheme(max_step=self.max_step).pace(self._joint, "runge-kutta", self.model.n_states)
 
     def compile(self) -> dict[str, _core.Program]:
         n, m = self.model.n_states, self.model.n_observed
@@ -188,13 +188,17 @@ class PathPrograms:
     ) -> list[Expr]:
         """An Euler step, under the tilt at `share` of the row, or under none."""
         equation = self.model._equation
+        drift = own = at(equation.drift, x, time)
         if self.robust and share is not None:
             drift = self._tilted(self._robust[0], x, time, share)
-        else:
-            drift = at(equation.drift, x, time)
+        carried = x
+        if equation.can_oscillate:
+            # Euler's steps would feed an oscillation, and its errors would never die away.
+            carried = equation.flow(x, time, apply("min", time + span, self.end), span)
+            drift = [ZERO if a is b else a - b for a, b in zip(drift, own, strict=True)]
         draws, root = [noise.normal() for _ in equation.diffusion.T], apply("sqrt", span)
         spreads = [[product(s, root) for s in at(list(row), x, time)] for row in equation.diffusion]
-        moves = zip(x, drift, spreads, strict=True)
+        moves = zip(carried, drift, spreads, strict=True)
         return [total([old, product(rate, span), inner(row, draws)]) for old, rate, row in moves]
 
     def _intensity(self, x: list[Expr], time: Expr, share: Expr) -> Expr:

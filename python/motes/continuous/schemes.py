@@ -1,6 +1,7 @@
 """One step of a stochastic differential equation, as the distribution of its end.
 
-The higher-order scheme is the simplified Ito-Taylor expansion of weak order 2.
+The higher-order scheme is the simplified Ito-Taylor expansion of weak order 2, with its terms in
+the drift alone taken to order 4.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from ..distributions.base import Check, Noise
 from ..distributions.factor import traced_factor
 from ..model.law import variables
 from ..trace import Expr, apply, jacobian, symbol, symbols
-from .equation import SPAN, TIME, Equation, replaced, without_zero_columns
+from .equation import SPAN, TIME, Equation, at, replaced, without_zero_columns
 
 
 class FactoredNormal(MultivariateNormal):
@@ -84,7 +85,7 @@ class QuadraticNormal(FactoredNormal):
     def _density_checks(self) -> list[Check]:
         complaint = (
             'a "taylor" step of a diffusion that depends on the state has no density, '
-            'as a step with method="euler" has'
+            'as a step with method="auto" has'
         )
         return [Check(ZERO, complaint)]
 
@@ -102,6 +103,18 @@ def euler_step(equation: Equation) -> Distribution:
     return gaussian(_at_start(mean), _at_start(root))
 
 
+def runge_kutta_step(equation: Equation) -> Distribution:
+    """The drift and then the noise, whose size is that at the place where it is added."""
+    span, moved, diffusion = symbol(*SPAN), _flow(equation), equation.diffusion
+    there = vector(at(list(diffusion.flat), list(moved), symbol(*TIME) - span * 0.5))
+    return gaussian(moved, _scaled(there.reshape(diffusion.shape), apply("sqrt", span)))
+
+
+def _flow(equation: Equation) -> Exprs:
+    span, end = symbol(*SPAN), symbol(*TIME)
+    return vector(equation.flow(variables("x", equation.size), end - span, end, span))
+
+
 def taylor_step(equation: Equation) -> Distribution:
     span, diffusion = symbol(*SPAN), equation.diffusion
     n, root_span = equation.size, apply("sqrt", span)
@@ -110,15 +123,15 @@ def taylor_step(equation: Equation) -> Distribution:
         in_time = jacobian(values, [TIME])[:, 0]
         return [total(pair) for pair in zip(in_time, equation.generator(values), strict=True)]
 
-    moves = zip(variables("x", n), equation.drift, rates(equation.drift), strict=True)
-    mean = vector(total([x, product(a, span), product(b, span * span * 0.5)]) for x, a, b in moves)
+    bias = _scaled(vector(equation.ito_terms(equation.drift)), span * span * 0.5)
+    mean = _sum(_flow(equation), _at_start(bias))
     # The noise enters through the drift in the time that is left, and through the diffusion as
     # that has changed in the time gone by. The two integrals of dW sum to span * dW.
     late = _scaled(equation.along_noises(equation.drift), span * root_span * 0.5)
     early = _scaled(vector(rates(list(diffusion.flat))), span * root_span * 0.5).reshape(late.shape)
     first = _sum(_scaled(diffusion, root_span), late, early)
     second = _scaled(_sum(late, _scaled(early, -1.0)), math.sqrt(1 / 3))
-    mean, root = _at_start(mean), _at_start(np.hstack([first, without_zero_columns(second)]))
+    root = _at_start(np.hstack([first, without_zero_columns(second)]))
     if equation.is_additive:
         return gaussian(mean, root)
     bends = _scaled(equation.along_noises(list(diffusion.flat)), span).reshape(n, -1)

@@ -13,9 +13,10 @@ from ..model.pace import Pace
 from ..model.step import Step
 from .equation import TIME, Equation
 from .exact import exact_step
-from .schemes import euler_step, taylor_step
+from .schemes import euler_step, runge_kutta_step, taylor_step
 
-METHODS = ("auto", "exact", "taylor", "euler")
+METHODS = ("auto", "exact", "taylor", "runge-kutta", "euler")
+_STEPS = {"taylor": taylor_step, "runge-kutta": runge_kutta_step, "euler": euler_step}
 TOLERANCE = 0.01
 
 
@@ -37,8 +38,9 @@ def sde(
         diffusion: `diffusion(x, step)`, or a constant, per square root of time: a number or (n,)
             for independent noises, or (n, s) for s Wiener processes.
         method: "exact", for a linear equation that does not read the time; "taylor", of weak
-            order 2; or "euler" (Euler-Maruyama), of weak order 1. "auto" is the first of these
-            whose step is Gaussian, as some filters need: "euler" if the diffusion reads `x`.
+            order 2; "runge-kutta", of weak order 1; or "euler" (Euler-Maruyama). "taylor" and
+            "runge-kutta" follow the drift to order 4. "auto" is the first of these whose step is
+            Gaussian, as some filters need: "runge-kutta" if the diffusion reads `x`.
         tolerance: roughly the relative error at which the automatic sub-steps aim.
         max_step: cut each row into equal sub-steps of at most this length instead, with no
             control of the error.
@@ -72,7 +74,7 @@ class Scheme:
         solvable = equation.is_linear and TIME not in equation.symbols
         method = self.method
         if method == "auto":
-            method = "exact" if solvable else "taylor" if equation.is_additive else "euler"
+            method = "exact" if solvable else "taylor" if equation.is_additive else "runge-kutta"
         if method == "exact":
             if not solvable:
                 raise ValueError(
@@ -82,15 +84,15 @@ class Scheme:
             # Cutting an exact step changes nothing, so `max_step` has nothing to say.
             distribution, pace = exact_step(equation)
             return Law("transition", distribution, pace=pace)
-        step = taylor_step if method == "taylor" else euler_step
-        return Law("transition", step(equation), pace=self.pace(equation, method))
+        return Law("transition", _STEPS[method](equation), pace=self.pace(equation, method))
 
     def pace(self, equation: Equation, method: str, n_states: int | None = None) -> Pace:
         if self.max_step is not None:
             return Pace(self.max_step)
         # The error of a scheme of order p goes as the p-th power of the change over a step.
         root = math.sqrt(self.tolerance)
-        change = root if method == "taylor" else self.tolerance
+        # Euler's mean may miss twice `change` of each move, and a growing solution amplifies that.
+        change = {"taylor": root, "euler": self.tolerance / 4}.get(method, self.tolerance)
         test = equation.accuracy(change, change * root, n_states, curved=method == "taylor")
         return Pace(accurate=test)
 
