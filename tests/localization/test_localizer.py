@@ -73,13 +73,12 @@ def test_without_recovery_a_wrong_pose_is_still_flagged_lost():
     assert errors[:10, :2].max(axis=1).min() > 1 and lost[:10].mean() > 0.7
 
 
-def corridor_scan(kind, count):
+def corridor_scan(kind, count, **options):
     """A localizer in a corridor 2 m wide, and 100 beams to its left, `count` of them amiss."""
     cells = np.zeros((80, 100))
     cells[[10, 30]] = 100
-    tracker = Localizer(
-        OccupancyMap(cells, 0.1), initial_pose=[5, 2.05, 0], initial_std=STILL, kidnap_probability=0
-    )
+    options = {"initial_std": STILL, "kidnap_probability": 0, "seed": 1} | options
+    tracker = Localizer(OccupancyMap(cells, 0.1), initial_pose=[5, 2.05, 0], **options)
     angles = np.linspace(0.8, np.pi - 0.8, 100)
     depths = np.where(np.arange(100) < count, {"short": 0.4, "through": 2.5}[kind], 1.0)
     return tracker, (STILL, depths / np.sin(angles), angles)
@@ -102,6 +101,14 @@ def test_it_takes_better_scans_to_be_found_than_to_stay_so():
         tracker.update(*corridor_scan("through", count)[1])
         flags += "L" if tracker.lost else "."
     assert flags == ".LLLLLLL.."
+
+
+@pytest.mark.parametrize(("kind", "searches"), [("short", False), ("through", True)])
+def test_beams_through_a_wall_start_a_search_with_all_the_particles(kind, searches):
+    tracker, clean = corridor_scan(kind, 0, kidnap_probability=0.001)
+    for scan in (clean, clean, corridor_scan(kind, 15)[1], clean):
+        tracker.update(*scan)
+    assert (len(tracker.particles) > 0.9 * 400 * 78) == searches
 
 
 def test_sightings_that_the_pose_cannot_explain_are_flagged_without_recovery():

@@ -184,7 +184,9 @@ class Localizer(Recordable):
             self._cluster = self._best_cluster()
             evidence = bool(len(ranges) or len(seen))
             calm_updates = min(self._calm_updates + evidence, _CALM_UPDATES)
-            self._calm_updates = calm_updates if self._is_calm(ranges, angles, seen) else 0
+            if contradicted := self._contradicts(ranges, angles):
+                self._filter._raise_alarm()
+            self._calm_updates = calm_updates if not contradicted and self._is_calm(seen) else 0
             return self.pose
 
     @property
@@ -266,18 +268,20 @@ class Localizer(Recordable):
         cloud = Cloud(particles[drawn], copies / _CLUSTER_DRAWS, angles=(2,), threads=1)
         return cloud.best_cluster(_CLUSTER_CELL)
 
-    def _is_calm(self, ranges: Floats, angles: Floats, sightings: Floats) -> bool:
-        if len(ranges):
-            near, through = self._robot.scan_fit(self.pose, ranges, angles)
-            allowed = _THROUGH_WHILE_LOST if self.lost else _THROUGH_WHILE_FOUND
-            if near < _CALM_FIT or through > allowed:
-                return False
-        if len(sightings) and self._robot.sighting_fit(self.pose, sightings) < _CALM_FIT:
+    def _contradicts(self, ranges: Floats, angles: Floats) -> bool:
+        """Whether this scan cannot have been taken from `pose`."""
+        if not len(ranges):
             return False
+        near, through = self._robot.scan_fit(self.pose, ranges, angles)
+        allowed = _THROUGH_WHILE_LOST if self.lost else _THROUGH_WHILE_FOUND
+        return near < _CALM_FIT or through > allowed
+
+    def _is_calm(self, sightings: Floats) -> bool:
         return bool(
             self._cluster.mass >= _CALM_MASS
             and np.trace(self._cluster.cov[:2, :2]) <= _CALM_SPREAD**2
             and self._filter.alarm < _CALM_ALARM
+            and (not len(sightings) or self._robot.sighting_fit(self.pose, sightings) >= _CALM_FIT)
         )
 
     def _to_record(self) -> Record:

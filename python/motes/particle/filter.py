@@ -32,6 +32,9 @@ from .diagnosis import explain_failure, require_density
 from .options import AdaptiveCount, Recovery, engine_options
 from .proposal import Proposal, proposal_program, trace_proposal
 
+#: At these odds of a jump, the next move searches with nearly all the particles allowed.
+_ALARMED_ODDS = 100.0
+
 
 class ParticleFilter(CloudFilter):
     """The bootstrap particle filter: move each particle by the model, and weigh it by the row.
@@ -122,6 +125,11 @@ class ParticleFilter(CloudFilter):
         """From 0 to 1: how much the latest rows suggest a jump. Without `recovery` it is 0."""
         self._ensure_state()
         return self._engine.alarm()[0]
+
+    def _raise_alarm(self) -> None:
+        """On evidence of a jump that the likelihood does not see. Only the effort changes."""
+        if self._recovery is not None and self._engine.alarm()[1] < _ALARMED_ODDS:
+            self._restore(self._state() | {"alarm_odds": _ALARMED_ODDS})
 
     def _programs(self, model: Model) -> dict[str, _core.Program]:
         require_density(model, type(self).__name__)
