@@ -63,3 +63,28 @@ def test_either_mend_gives_least_squares(build):
     in_days = build(parabola()).smooth(Y)
     narrowed = build(parabola(initial_std=[1e6, 10, 1e-4])).smooth(Y, times=DAYS)
     np.testing.assert_allclose([in_days.mean[:, 0], narrowed.mean[:, 0]], [expected] * 2, atol=1e-7)
+
+
+def test_many_series_are_warned_of_once():
+    seconds = np.arange(len(Y), dtype=float)
+    with pytest.warns(motes.MotesWarning, match="prior is too wide") as caught:
+        times = [seconds, 86400 * seconds, 86400 * seconds]
+        motes.run_many(motes.KalmanFilter(parabola()), [Y] * 3, times=times)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("stepping", [False, True])
+def test_a_continuous_measurement_is_warned_of(stepping):
+    def filtered(dt):
+        subject = motes.KalmanBucyFilter(
+            motes.ContinuousModel(
+                motes.Normal([0, 0, 0], 1e6), lambda x, step: [*x[1:], 0], 0, lambda x, step: x[0]
+            )
+        )
+        for k, y in enumerate(Y) if stepping else ():
+            subject.step(y, t=dt * k)
+        return stepping or subject.run(Y, times=dt * np.arange(len(Y)))
+
+    filtered(1.0)
+    with pytest.warns(motes.MotesWarning, match="prior is too wide"):
+        filtered(86400.0)

@@ -22,7 +22,7 @@ from ..filtering.result import Result
 from ..model import Model
 from ..model.layout import K
 from ..model.rows import Clock, row_times
-from ._vagueness import WatchedFilter
+from ._vagueness import WatchedFilter, review_series
 from .gate import nis_limit
 from .result import KalmanResult
 from .rules import Rule
@@ -272,6 +272,9 @@ class GaussianFilter(WatchedFilter):
                 except FilterError as error:
                     errors[index] = error
             first = max(last, first + 1)
+        if details:
+            spans = enumerate(map(slice, bounds[:-1], bounds[1:]))
+            review_series(self._layout, columns, (it for i, it in spans if i not in errors))
         return columns, errors
 
     def _settings(self) -> Record:
