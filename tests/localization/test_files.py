@@ -205,3 +205,9 @@ def test_random_damage_is_read_or_refused_by_name_in_little_memory(name, tmp_pat
         assert refused > 50 and tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_no_break_space_that_spoils_the_yaml_is_named(tmp_path):
+    (tmp_path / "map.yaml").write_text("image:\xa0map.pgm\nresolution: 0.05\n", "utf-8")
+    with pytest.raises(ValueError, match="line 1 has a no-break space"):
+        OccupancyMap.load(tmp_path / "map.yaml")

@@ -89,7 +89,11 @@ class _Description:
             root = yaml.compose(text, yaml.SafeLoader)
         except yaml.MarkedYAMLError as error:
             line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-            raise ValueError(f"{path}{line}: this is not valid YAML: {error.problem}") from None
+            cause = error.problem
+            if "\xa0" in text:
+                number = text.count("\n", 0, text.index("\xa0")) + 1
+                cause = f"{cause} (line {number} has a no-break space; type a plain one)"
+            raise ValueError(f"{path}{line}: this is not valid YAML: {cause}") from None
         except (yaml.YAMLError, RecursionError, ValueError, OverflowError):
             raise ValueError(f"{path} is not a map's YAML file") from None
         if not isinstance(root, yaml.MappingNode):
