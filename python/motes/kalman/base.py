@@ -22,7 +22,6 @@ from ..filtering.result import Result
 from ..model import Model
 from ..model.layout import K
 from ..model.rows import Clock, row_times
-from ._vagueness import WatchedFilter, review_series
 from .gate import nis_limit
 from .result import KalmanResult
 from .rules import Rule
@@ -34,12 +33,10 @@ _OUTLYING = 0.999
 _WORK = 400_000_000
 
 
-class GaussianFilter(WatchedFilter):
+class GaussianFilter(Filter):
     """One Gaussian, moved by the native square-root step. See `KalmanFilter` for the options."""
 
     _result_type: ClassVar[type[Result]] = KalmanResult
-    #: The entries of the last step that was taken under the watch on the prior.
-    _watched: Columns
 
     def __init__(
         self,
@@ -79,7 +76,7 @@ class GaussianFilter(WatchedFilter):
 
     def step(self, y: ArrayLike, *, t: Any = None, u: ArrayLike | None = None) -> float:
         # Reading a row in Python takes several times as long as filtering it.
-        if self._steps_natively and self._watch is None and self._lock.acquire(False):
+        if self._steps_natively and self._lock.acquire(False):
             try:
                 last, origin, _, drift = self._clock
                 if (
@@ -100,16 +97,7 @@ class GaussianFilter(WatchedFilter):
         self._engine.start(row)
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        if self._watch is None or np.isnan(row[self._layout.observed]).all():
-            return self._engine.advance(row, predict)
-        # Only a run reports the prediction, but this must not count as one of a run's rows.
-        self._watched, before = self._new_columns(1), self._engine.rows_run
-        values = self._watched["log_likelihoods"]
-        try:
-            self._engine.run(row[None], not predict, 0.0, values, self._watched, None)
-        finally:
-            self._rows_taken -= self._engine.rows_run - before
-        return float(values[0])
+        return self._engine.advance(row, predict)
 
     def _mean(self) -> Floats:
         return self._engine.mean()
@@ -145,10 +133,7 @@ class GaussianFilter(WatchedFilter):
         self._engine.run(rows, update_first, SLICE_SECONDS, values, columns, trail)
 
     def _count_rows(self) -> int:
-        return self._rows_taken + self._engine.rows_run
-
-    def _innovation_cov(self) -> Floats:
-        return np.asarray(self._watched["innovation_cov"][0])
+        return self._engine.rows_run
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         state = self._engine.snapshot()[:2]
@@ -272,9 +257,6 @@ class GaussianFilter(WatchedFilter):
                 except FilterError as error:
                     errors[index] = error
             first = max(last, first + 1)
-        if details:
-            spans = enumerate(map(slice, bounds[:-1], bounds[1:]))
-            review_series(self._layout, columns, (it for i, it in spans if i not in errors))
         return columns, errors
 
     def _settings(self) -> Record:

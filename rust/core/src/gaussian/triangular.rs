@@ -15,6 +15,9 @@ const FROM_LANE: [Quad; 4] = [
     Quad([0.0, 0.0, 0.0, 1.0]),
 ];
 
+/// A column's sum of squares in the block may be this many times the square of its diagonal entry.
+const LOPSIDED: f64 = 1e8;
+
 /// Makes `top' top` into `top' top + block' block`, by Householder reflections.
 ///
 /// `top` is n x n, upper triangular and not negative on its diagonal. Rows have `w` quads; those
@@ -29,7 +32,11 @@ pub fn absorb<S: Simd>(
     let (top, block) = (&mut top[..n * w], &mut block[..rows * w]);
     for j in 0..n {
         let (first, top) = (j / 4, &mut top[j * w..][..w]);
-        let ([dots], added) = dots::<S, 1>(simd, block, w, j, first);
+        let ([mut dots], mut added) = dots::<S, 1>(simd, block, w, j, first);
+        if <[f64; 4]>::from(added)[0] > LOPSIDED * flat(top)[j].powi(2) + UNDERFLOW {
+            lead_with_largest(top, block, j);
+            ([dots], added) = self::dots::<S, 1>(simd, block, w, j, first);
+        }
         if <[f64; 4]>::from(added)[0] < UNDERFLOW {
             continue;
         }
@@ -54,6 +61,28 @@ pub fn absorb<S: Simd>(
         }
         tiles!(4 2 1);
         mirror.reflect(simd, top, block, j, first, [dots * FROM_LANE[j % 4].load(simd)]);
+    }
+}
+
+/// Swaps `top` with the row of `block` that is largest in column `j`: row pivoting.
+///
+/// A reflection leaves round-off of each row's own size in the rows of the block. From a vague
+/// prior's row, that would be more than all that is known of the other states.
+#[inline(always)]
+fn lead_with_largest(top: &mut [Quad], block: &mut [Quad], j: usize) {
+    let w = top.len();
+    let (mut largest, mut size) = (0, 0.0);
+    for row in 0..block.len() / w {
+        let entry = at(block, w, row, j).abs();
+        (largest, size) = if entry > size { (row, entry) } else { (largest, size) };
+    }
+    let row = &mut block[largest * w..][..w];
+    let sign = flat(row)[j].signum();
+    // The columns before `j` are spent, and hold round-off.
+    for (q, (top, quad)) in top.iter_mut().zip(row).enumerate().skip(j / 4) {
+        let kept = FROM_LANE[if q == j / 4 { j % 4 } else { 0 }].0;
+        let leading = Quad(std::array::from_fn(|lane| quad.0[lane] * (sign * kept[lane])));
+        *quad = std::mem::replace(top, leading);
     }
 }
 
