@@ -1,6 +1,7 @@
 """`fit`, against closed forms, statsmodels, and a numpy Kalman filter."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -258,3 +259,14 @@ def test_particles_take_over_from_a_gaussian_filter_that_was_misled():
 def test_bad_arguments_are_named(change, error, words):
     with pytest.raises(error, match=words):
         motes.fit(**{"build": level, "y": NILE, "start": {"r": 1, "q": 1}} | change)
+
+
+def test_a_lucky_spike_in_a_gaussian_filters_likelihood_is_not_taken():
+    """The unscented filter alone ends at 0.59 here, and calls that a maximum."""
+    y = models.volkov_2(noise_std=1.2).simulate(300, seed=113)[1][:210]
+    with warnings.catch_warnings(action="ignore", category=motes.MotesWarning):
+        found = motes.fit(
+            models.volkov_2, y, start={"noise_std": 2.4}, bounds={"noise_std": (0, None)}
+        )
+    assert isinstance(found.filter, motes.ParticleFilter)
+    assert found.params["noise_std"] == pytest.approx(1.2, abs=0.2)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from .._arguments import Seed, one_of, seed_bits, whole_number
-from ..errors import collecting_warnings, warn
+from ..errors import FilterError, collecting_warnings, warn
 from ..filtering import Filter
 from .filters import AnyModel, Maker, suited_filters
 from .likelihood import Fit, Likelihood, maximise
@@ -101,14 +105,47 @@ class Candidate:
             )
         if self.filter is None and not isinstance(self.build(**found.params), Filter):
             for rival in suited_filters(found.model)[1:]:
-                # At the start too, since a misled fit may end where no particle survives.
-                tried = (found.model, first._settings()["model"])
-                highest = max(likelihood.or_lowest(rival(model), seed) for model in tried)
+                lead, highest = _lead(rival, make, found, space, likelihood, seed)
                 if highest > found.log_likelihood + _CLEARLY:
                     return replace(self, filter=rival)._fit(many, seed)
+                if lead > _CLEARLY:
+                    with suppress(FilterError):
+                        other = replace(self, filter=rival)._fit(many, seed)
+                        if other.log_likelihood > found.log_likelihood - _CLEARLY:
+                            return other
         for message in warnings[:1]:
             warn(message)
         return found
+
+
+def _lead(
+    rival: Maker,
+    make: Callable[[dict[str, Any]], Filter],
+    found: Fit,
+    space: Space,
+    likelihood: Likelihood,
+    seed: int,
+) -> tuple[float, float]:
+    """The most by which `rival` beats the filter of `found` on one model, and its own highest.
+
+    Where a Gaussian is a poor summary, its likelihood is jagged, and the fit may end on a lucky
+    spike at which no particle survives. So the start is tried too, and twice the fitted values.
+    """
+    fitted = np.concatenate([[], *(np.ravel(found.params[name]) for name in found.standard_errors)])
+    lead = highest = -math.inf
+    for values in (
+        fitted,
+        space.values(space.start),
+        np.where(2 * fitted < space.high, 2 * fitted, fitted),
+    ):
+        if (values >= space.low).all():
+            with suppress(ValueError, ArithmeticError), collecting_warnings():
+                own = make(space.params(values))
+                theirs = likelihood.or_lowest(rival(own._settings()["model"]), seed)
+                if theirs > -math.inf:
+                    lead = max(lead, theirs - likelihood.or_lowest(own, seed))
+                    highest = max(highest, theirs)
+    return lead, highest
 
 
 def fit(
