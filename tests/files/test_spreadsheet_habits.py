@@ -65,6 +65,7 @@ def test_quarters_and_seasons():
         [100 * burst + second for burst in range(12) for second in range(5)],
         list(range(100, 2400, 100)),
         list(range(1901, 1960)),
+        list(range(1801010100, 1801010120)),
         [2019.1, 2019.3, 2019.4, 2020.2, 2021.1, 2021.4],
         [0.05, 0.1, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0],
     ],

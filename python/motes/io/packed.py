@@ -98,7 +98,9 @@ def find_packing(name: str, cells: Sequence[str], order: str | None, say: Say) -
     for packing in fitting:
         # These are no one's plain numbers, and 2011-12 is December only if the others are months.
         seasons = "N" in packing.layout and len(texts) > 1
-        if order or seasons or packing.layout.startswith("YYYYMMDD"):
+        # But ten digits may be Unix time.
+        full = packing.layout.startswith("YYYYMMDD") and len(packing.layout) != 10
+        if order or seasons or full:
             return packing
     months = PACKINGS["YYYYMM"]
     named = months in fitting and re.search("month|period|date|yyyymm", name, re.I)
