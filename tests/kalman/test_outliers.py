@@ -12,7 +12,7 @@ from motes.kalman.gate import nis_limit
 from oracles import joint_gaussian
 
 NAN = np.nan
-each_defence = pytest.mark.parametrize("defence", [{"gate": 0.999}, {"degrees_of_freedom": 4}])
+each_defence = pytest.mark.parametrize("defence", [{"gate": 0.999}, {"df": 4}])
 
 
 def level():
@@ -95,15 +95,15 @@ def test_the_heavy_tailed_update_is_the_variational_one(y):
         squares = np.trace(np.linalg.solve(R, np.outer(error, error) + H @ cov[0] @ H.T))
         weight = (4 + seen.sum()) / (4 + squares)
     t = stats.multivariate_t(H @ matrices["x0"], H @ matrices["P0"] @ H.T + R, df=4)
-    result = motes.KalmanFilter(motes.LinearModel(**matrices), degrees_of_freedom=4).run([y])
+    result = motes.KalmanFilter(motes.LinearModel(**matrices), df=4).run([y])
     assert_close(result, mean, cov, t.logpdf(y[seen]), 1e-7)
 
 
 def test_an_exact_value_stays_exact_under_heavy_tails():
     eye = np.eye(2)
     model = motes.LinearModel(eye, eye, eye, np.diag([1.0, 0]), [0, 0], eye)
-    both = motes.KalmanFilter(model, degrees_of_freedom=3).run([[8.0, 2.0]])
-    one = motes.KalmanFilter(model, degrees_of_freedom=3).run([[8.0, NAN]])
+    both = motes.KalmanFilter(model, df=3).run([[8.0, 2.0]])
+    one = motes.KalmanFilter(model, df=3).run([[8.0, NAN]])
     np.testing.assert_allclose(both.mean[0], [one.mean[0, 0], 2], rtol=1e-7)
 
 

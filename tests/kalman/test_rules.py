@@ -268,7 +268,7 @@ def test_an_overflow_that_the_observation_meets_first(rule):
         (motes.UnscentedKalmanFilter, {"kappa": -2}, "kappa must be above -2"),
         (motes.MonteCarloKalmanFilter, {"n_samples": 2}, "n_samples must be at least 4"),
         (motes.CubatureKalmanFilter, {"gate": 3}, "gate must be below 1"),
-        (motes.CubatureKalmanFilter, {"degrees_of_freedom": 0}, "degrees_of_freedom must be above"),
+        (motes.CubatureKalmanFilter, {"df": 0}, "df must be above"),
         (motes.CubatureKalmanFilter, {"patience": 0}, "patience must be at least 1"),
         (motes.KalmanFilter, {}, "transition and observation are not"),
     ],

@@ -43,26 +43,25 @@ class GaussianFilter(Filter):
         model: Model,
         rule: Rule,
         gate: float | None,
-        degrees_of_freedom: float | None,
+        df: float | None,
         patience: int,
         iterations: int = 1,
     ) -> None:
         if gate is not None:
             gate = real_number("gate", gate, 0, 1, exclusive=True)
-        tails = degrees_of_freedom
-        if tails is not None:
-            tails = real_number("degrees_of_freedom", tails, 0, exclusive=True)
+        if df is not None:
+            df = real_number("df", df, 0, exclusive=True)
         patience = whole_number("patience", patience, 1, 2**53)
         self._step = GaussianStep(model, rule, name=type(self).__name__)
         super().__init__(model._layout)
         self._model = model
-        self._options = {"gate": gate, "degrees_of_freedom": tails, "patience": patience}
-        counts = range(1, model.n_observed + 1) if gate or tails else ()
+        self._options = {"gate": gate, "df": df, "patience": patience}
+        counts = range(1, model.n_observed + 1) if gate or df else ()
         self._engine = _core.GaussianEngine(
             self._step.native,
             limits=[nis_limit(gate or _OUTLYING, count) for count in counts],
             rejects=gate is not None,
-            tails=tails,
+            tails=df,
             patience=patience,
             relinearisations=iterations - 1,
         )

@@ -19,8 +19,8 @@ class KalmanFilter(GaussianFilter):
         model: any `Model` that is linear and Gaussian, however it was written.
         gate: a probability such as 0.999. A row whose NIS lies beyond it is left out, as if it
             were missing, and marked in `result.outliers`.
-        degrees_of_freedom: take the observation's noise as Student's t, with the model's
-            covariance as its scale, so that an outlier counts for less. 4 is a common choice.
+        df: take the observation's noise as Student's t with these degrees of freedom, and the
+            model's covariance as its scale, so that an outlier counts for less. 4 is common.
         patience: after this many outliers on end, the filter doubts itself instead of the data.
             It then gives every row the plain update, until one is no outlier.
 
@@ -32,7 +32,7 @@ class KalmanFilter(GaussianFilter):
         model: Model,
         *,
         gate: float | None = None,
-        degrees_of_freedom: float | None = None,
+        df: float | None = None,
         patience: int = 5,
     ) -> None:
         require_model(model)
@@ -44,7 +44,7 @@ class KalmanFilter(GaussianFilter):
                 f"{'are' if len(roles) > 1 else 'is'} not. "
                 "Use ExtendedKalmanFilter, UnscentedKalmanFilter or ParticleFilter"
             )
-        super().__init__(model, Taylor(), gate, degrees_of_freedom, patience)
+        super().__init__(model, Taylor(), gate, df, patience)
 
     @exclusive
     def steady_state(self, *, dt: Any = 1.0) -> SteadyState:

@@ -2,7 +2,7 @@
 
 Any noise is taken as the Gaussian of its mean and covariance. What `step.draw` gives goes through
 the rule beside the state, so noise need not simply add. A law that is linear needs no rule, and is
-computed exactly. `gate`, `degrees_of_freedom` and `patience` are those of `KalmanFilter`.
+computed exactly. `gate`, `df` and `patience` are those of `KalmanFilter`.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         order: int = 1,
         iterations: int = 1,
         gate: float | None = None,
-        degrees_of_freedom: float | None = None,
+        df: float | None = None,
         patience: int = 5,
     ) -> None:
         self._order = whole_number("order", order, 1, 2)
@@ -45,7 +45,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         if self._order == 2 and self._iterations > 1:
             raise ValueError(f"iterations={iterations} needs order=1, but order is 2")
         rule = Taylor(self._order)
-        super().__init__(model, rule, gate, degrees_of_freedom, patience, self._iterations)
+        super().__init__(model, rule, gate, df, patience, self._iterations)
 
     def _settings(self) -> Record:
         return super()._settings() | {"order": self._order, "iterations": self._iterations}
@@ -72,7 +72,7 @@ class UnscentedKalmanFilter(GaussianFilter):
         beta: float = 2.0,
         kappa: float = 0.0,
         gate: float | None = None,
-        degrees_of_freedom: float | None = None,
+        df: float | None = None,
         patience: int = 5,
     ) -> None:
         self._rule = Unscented(
@@ -80,7 +80,7 @@ class UnscentedKalmanFilter(GaussianFilter):
             real_number("beta", beta),
             real_number("kappa", kappa),
         )
-        super().__init__(model, self._rule, gate, degrees_of_freedom, patience)
+        super().__init__(model, self._rule, gate, df, patience)
 
     def _settings(self) -> Record:
         return super()._settings() | asdict(self._rule)
@@ -99,10 +99,10 @@ class CubatureKalmanFilter(GaussianFilter):
         model: Model,
         *,
         gate: float | None = None,
-        degrees_of_freedom: float | None = None,
+        df: float | None = None,
         patience: int = 5,
     ) -> None:
-        super().__init__(model, Unscented(1.0, 0.0, 0.0), gate, degrees_of_freedom, patience)
+        super().__init__(model, Unscented(1.0, 0.0, 0.0), gate, df, patience)
 
 
 class GaussHermiteKalmanFilter(GaussianFilter):
@@ -123,11 +123,11 @@ class GaussHermiteKalmanFilter(GaussianFilter):
         *,
         order: int = 3,
         gate: float | None = None,
-        degrees_of_freedom: float | None = None,
+        df: float | None = None,
         patience: int = 5,
     ) -> None:
         self._rule = GaussHermite(whole_number("order", order, 2, 100))
-        super().__init__(model, self._rule, gate, degrees_of_freedom, patience)
+        super().__init__(model, self._rule, gate, df, patience)
 
     def _settings(self) -> Record:
         return super()._settings() | asdict(self._rule)
@@ -155,13 +155,13 @@ class MonteCarloKalmanFilter(GaussianFilter):
         *,
         seed: Seed = None,
         gate: float | None = None,
-        degrees_of_freedom: float | None = None,
+        df: float | None = None,
         patience: int = 5,
     ) -> None:
         self._rule = MonteCarlo(
             whole_number("n_samples", n_samples, 2, MAX_POINTS), seed_bits(seed)
         )
-        super().__init__(model, self._rule, gate, degrees_of_freedom, patience)
+        super().__init__(model, self._rule, gate, df, patience)
 
     def _settings(self) -> Record:
         return super()._settings() | asdict(self._rule)

@@ -22,7 +22,7 @@ class KalmanResult(Result):
         innovation_cov: (T, m, m), the covariance of the prediction, measurement noise included.
         nis: (T,), the normalised innovation squared; NaN where the whole row is missing. If the
             model is right, it averages the number of values observed.
-        outliers: (T,), the rows that `gate` left out. With `degrees_of_freedom` alone, those that
+        outliers: (T,), the rows that `gate` left out. With `df` alone, those that
             were weighed down and lie beyond a gate of 0.999.
     """
 

@@ -86,7 +86,7 @@ def _trend(column: Column) -> Recipe:
 def _resistant(evidence: Evidence) -> Fit:
     if not evidence.thorough and not find_outliers(evidence.require_rows()):
         raise ValueError("the rows for fitting have no outliers to resist")
-    heavy = partial(kalman.KalmanFilter, degrees_of_freedom=4)
+    heavy = partial(kalman.KalmanFilter, df=4)
     plain = _cyclic(evidence) or _trend
     return _by_column(lambda column: replace(plain(column), filter=heavy), evidence)
 
