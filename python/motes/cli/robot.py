@@ -29,7 +29,6 @@ def robot(
         list[str] | None,
         typer.Option(
             "--filter",
-            "--filters",
             help="sis, sir, auxiliary or regularized. Repeat it, or use commas.",
             show_default="all four",
         ),

@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 _MAX_LINE = 2**20
+#: A small gzipped file can hold a billion empty lines, which would take many minutes.
+_MAX_LINES = 20_000_000
 
 
 def numbered_lines(
@@ -34,6 +36,8 @@ def numbered_lines(
                         raise ValueError(
                             f"{path} is too large for {what}; the limit is {limit:,} characters"
                         )
+                    if number > _MAX_LINES:
+                        raise ValueError(f"{path} has over {_MAX_LINES:,} lines; split it")
                     if len(line) > _MAX_LINE:
                         raise ValueError(
                             f"{path}, line {number}: it has over {_MAX_LINE:,} characters, "

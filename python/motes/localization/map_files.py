@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 import reprlib
-import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -159,9 +158,7 @@ def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any] | None, int]:
     """Each pixel's red + green + blue, its alpha if it has any, and a channel's largest value."""
     from PIL import Image, UnidentifiedImageError
 
-    with path.open("rb") as file, warnings.catch_warnings():
-        # The size is checked here, against a lower limit.
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+    with path.open("rb") as file:
         try:
             image = Image.open(file, formats=("PPM", "PNG", "BMP"))
             if image.width * image.height > MAX_CELLS:
@@ -171,7 +168,7 @@ def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any] | None, int]:
             if image.mode == "F":
                 raise ValueError("its pixels are not whole numbers")
             pixels = np.asarray(image.convert("RGBA"))
-        except Image.DecompressionBombError:
+        except (Image.DecompressionBombError, Image.DecompressionBombWarning):
             raise ValueError(
                 f"{path} is too large; a map has at most {MAX_CELLS:,} cells"
             ) from None
