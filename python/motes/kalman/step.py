@@ -81,6 +81,12 @@ class GaussianStep:
         require_model(model)
         self._model, self._rule = model, rule or Taylor()
         layout, laws = model._layout, []
+        for index in model._transition.chained_labels:
+            raise ValueError(
+                f"{name} holds the state as a Gaussian, but {layout.names[index]} is a Categorical "
+                "that follows a Markov chain. Use ParticleFilter, or SwitchingKalmanFilter with a "
+                "model for each of its values"
+            )
         for law in (model._initial, model._transition, model._observation):
             noise = law.role not in without_noise
             if reason := law.why_no_moments():

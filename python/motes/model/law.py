@@ -17,7 +17,7 @@ import numpy as np
 
 from .._arguments import Floats
 from .._records import Record, Recordable
-from ..distributions import Distribution
+from ..distributions import Categorical, Distribution
 from ..distributions.algebra import Exprs, inner, total, vector
 from ..distributions.base import Check, Noise, Outcome
 from ..distributions.continuous import Point
@@ -142,6 +142,26 @@ class Law(Recordable):
     def inputs_read(self) -> list[int]:
         return sorted(index for kind, index in self.symbols if kind == "u")
 
+    @cached_property
+    def chained_labels(self) -> list[int]:
+        """The components that follow a Markov chain: `Categorical`, with chances set by the state.
+
+        They name a case and measure nothing, so the values between them mean nothing.
+        """
+
+        def is_chained(part: Distribution) -> bool:
+            reads = symbols(part._expressions()) if isinstance(part, Categorical) else ()
+            return any(kind == "x" for kind, _ in reads)
+
+        if is_chained(self.distribution):
+            return [0]
+        owners = [draw for draw in self.draws for _ in range(draw.size)]
+        chained = {("draw", index) for index, draw in enumerate(owners) if is_chained(draw)}
+        if not chained or self.why_no_mean():
+            return []
+        reads = [symbols([entry]) for entry in self.distribution._mean()]
+        return [index for index, read in enumerate(reads) if read and read <= chained]
+
     def sample(self, noise: Noise) -> list[Expr]:
         """A draw, with its angles wrapped."""
         draws = self._sampled_draws(noise)
@@ -205,14 +225,26 @@ class Law(Recordable):
 
         `use` is what was asked of it: "sample", "density" or "moments".
         """
-        parts = [*self.draws, self.distribution]
-        checks = [check for part in parts for check in part._checks]
-        if use == "density":
-            outcome = Outcome.with_gaps(variables("y", self.size))
-            checks += self.distribution._density_checks() + self.distribution._gap_checks(outcome)
-        elif use == "moments":
-            checks += [check for part in parts for check in part._moment_checks()]
-        values = [entry for part in parts for entry in part._expressions()]
+        # An invalid draw is NaN in all that follows it, so the first part that fails is the cause.
+        for part in [*self.draws, self.distribution]:
+            checks = list(part._checks)
+            if use == "density" and part is self.distribution:
+                outcome = Outcome.with_gaps(variables("y", self.size))
+                checks += part._density_checks() + part._gap_checks(outcome)
+            elif use == "moments":
+                checks += part._moment_checks()
+            if cause := self._fault(part._expressions(), checks, states, row_keys, row):
+                return cause
+        return None
+
+    def _fault(
+        self,
+        values: list[Expr],
+        checks: list[Check],
+        states: Floats,
+        row_keys: Sequence[Key],
+        row: Floats,
+    ) -> str | None:
         outputs = _with([check.holds for check in checks] + values, self._sampled_draws(Noise()))
         program = compile_program(outputs, keys("x", states.shape[1]), row_keys)
         results = program.evaluate(np.ascontiguousarray(states.T), row)
@@ -306,6 +338,14 @@ def as_distribution(role: str, returned: Any) -> Distribution:
     except TraceError:
         raise
     except (TypeError, ValueError):
+        parts = returned if isinstance(returned, list | tuple) else ()
+        if any(isinstance(part, Distribution) for part in parts):
+            raise TypeError(
+                f"{role} gave several distributions, and one is needed. Give it an array for each "
+                "argument, as in Normal([a, b], [1, 2]). For components of different families, a "
+                "transition can return [step.draw(first), step.draw(second)], and an observation "
+                "a motes.Custom whose log-density is the sum of theirs"
+            ) from None
         raise TypeError(f"{role} gave {returned!r}; {needed} is needed") from None
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"{role} gave an array of shape {values.shape}; {needed} is needed")

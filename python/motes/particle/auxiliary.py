@@ -10,7 +10,6 @@ from .. import _core
 from .._arguments import Floats, one_of
 from .._core import StepFailure
 from .._records import Record
-from ..distributions.algebra import ZERO
 from ..distributions.base import Noise
 from ..model import Model
 from ..model.law import keys, wrapped
@@ -30,7 +29,8 @@ class AuxiliaryParticleFilter(ParticleFilter):
     Args:
         look_ahead: where each child is guessed to land: at the transition's "mean", with every
             `step.draw` at its own mean, or at a "draw" from it. Use "draw" if the mean is no
-            likely state, as with discrete states. By default the mean, if there is one.
+            likely state, as with discrete states. By default the mean, if there is one and no
+            state follows a `Categorical` Markov chain.
         **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
 
     >>> result = AuxiliaryParticleFilter(model, 10_000, look_ahead="draw", seed=1).run(y)
@@ -45,13 +45,13 @@ class AuxiliaryParticleFilter(ParticleFilter):
         **options: Any,
     ) -> None:
         require_traced(model, type(self).__name__)
-        no_mean = model._transition.why_no_moments()
+        no_mean = model._transition.why_no_mean()
         if look_ahead is None:
-            look_ahead = "draw" if no_mean else "mean"
+            look_ahead = "draw" if no_mean or model._transition.chained_labels else "mean"
         self._look_ahead = one_of("look_ahead", look_ahead, ("mean", "draw"))
         if look_ahead == "mean" and no_mean:
             raise ValueError(
-                f'look_ahead="mean" needs the moments of the transition, but {no_mean}; '
+                f'look_ahead="mean" needs the mean of the transition, but {no_mean}; '
                 'use look_ahead="draw"'
             )
         super().__init__(model, n_particles, **options)
@@ -66,9 +66,7 @@ class AuxiliaryParticleFilter(ParticleFilter):
         if self._look_ahead == "draw":
             child = model._transition.sample(noise)
         else:
-            form = model._transition.gaussian_form
-            centred = dict.fromkeys(keys("noise", form.n_noises), ZERO)
-            child = wrapped(substitute(form.mean, centred), model.angles)
+            child = wrapped(model._transition.noiseless_mean(), model.angles)
         at_child = dict(zip(keys("x", model.n_states), child, strict=True))
         return [*child, *substitute([model._log_likelihood(noise)], at_child)]
 

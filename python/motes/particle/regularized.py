@@ -31,7 +31,8 @@ class RegularizedParticleFilter(ParticleFilter):
         bandwidth_scale: multiplies the bandwidth that is optimal for a Gaussian cloud. That is
             too wide for a cloud with several peaks; try 0.1 there.
         shrink: pull the particles toward their mean, so that the jitter adds no variance.
-        states: those to jitter, by index or by name; all by default. Leave out discrete ones.
+        states: those to jitter, by index or by name; by default all but those that follow a
+            `Categorical` Markov chain. Leave out any other discrete ones.
         **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
 
     >>> result = RegularizedParticleFilter(model, 10_000, shrink=True, seed=1).run(y)
@@ -50,6 +51,13 @@ class RegularizedParticleFilter(ParticleFilter):
     ) -> None:
         require_traced(model, type(self).__name__)
         chosen = chosen_states(states, model._layout.names)
+        if states is None:
+            chosen = [index for index in chosen if index not in model._transition.chained_labels]
+        if not chosen:
+            raise ValueError(
+                "RegularizedParticleFilter jitters continuous states, but the model's are all "
+                "Categorical. Use ParticleFilter"
+            )
         self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, chosen)
         self._jitter_program = jitter_program(self._jitter, model.n_states, model.angles)
         super().__init__(model, n_particles, **options)
