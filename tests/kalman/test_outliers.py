@@ -117,3 +117,14 @@ def test_outliers_cost_little(defence):
         return np.sqrt(np.mean(motes.KalmanFilter(level(), **options).run(data).errors(truth) ** 2))
 
     assert rmse(dirty, **defence) < 1.15 * rmse(y) < 0.4 * rmse(dirty)
+
+
+@pytest.mark.parametrize("make", [motes.KalmanFilter, motes.UnscentedKalmanFilter])
+@pytest.mark.parametrize("start", [0.0, 4.0])
+def test_a_forecast_has_the_variance_of_the_heavy_tails(make, start):
+    model = motes.LinearModel(1, [[1], [2]], 0.5, np.diag([1.0, 9.0]), 0, start)
+    states = (start + 0.5 * np.arange(3))[:, None, None] * np.array([[1, 2], [2, 4]])
+    noise = np.diag(stats.t(5, scale=[1, 3]).var())
+    np.testing.assert_allclose(make(model, df=5).forecast(3).observation_cov, states + noise)
+    with pytest.warns(motes.MotesWarning, match="df=2 .* no variance"):
+        make(model, df=2).forecast(1)

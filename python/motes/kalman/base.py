@@ -15,7 +15,8 @@ from .._arguments import Floats, real_array, real_number, thread_count, whole_nu
 from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
-from ..errors import FilterError
+from ..distributions.factor import constant_factor
+from ..errors import FilterError, warn
 from ..filtering.base import SLICE_SECONDS, Columns, Filter
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
@@ -174,8 +175,26 @@ class GaussianFilter(Filter):
             names=self._layout.names,
             angles=self._layout.angles,
             observation_mean=seen,
-            observation_cov=columns["innovation_cov"],
+            observation_cov=columns["innovation_cov"] + self._variance_of_tails(columns, rows),
         )
+
+    def _variance_of_tails(self, columns: Columns, rows: Floats) -> Floats | float:
+        """What Student's t has beyond its scale, which is all that `innovation_cov` holds of it."""
+        if (df := self._options["df"]) is None:
+            return 0.0
+        if df <= 2:
+            warn(
+                f"with df={df:g} the observations have no variance, so a forecast gives their "
+                "scale in its place, and its intervals are too narrow"
+            )
+            return 0.0
+        noises = np.array(
+            [
+                self._step.observation_at(mean, constant_factor(cov), row).noise
+                for mean, cov, row in zip(columns["mean"], columns["cov"], rows, strict=True)
+            ]
+        )
+        return np.asarray(noises @ noises.swapaxes(1, 2) * (2 / (df - 2)))
 
     def _run_aside(
         self, rows: Floats, fresh: bool, values: Floats, columns: Columns | None

@@ -108,9 +108,9 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
 
 
 def _reports_innovations(filter: Filter) -> bool:
-    return {"innovations", "innovation_cov"} <= {
-        field.name for field in fields(filter._result_type)
-    }
+    """With `df` they are only a scale, and are narrower than the filter's forecasts."""
+    names = {field.name for field in fields(filter._result_type)}
+    return {"innovations", "innovation_cov"} <= names and filter._settings().get("df") is None
 
 
 def _begin(filter: Filter, series: Series, first: int) -> list[tuple[Any, Any, Any]]:
