@@ -270,3 +270,16 @@ def test_ctrl_c_stops_a_run_that_can_be_resumed(monkeypatch):
     done = int(bank.forecast(1).times[0])
     assert 0 < done < len(y)
     np.testing.assert_array_equal(bank.mean, SelfOrganizingFilter().run(y[:done]).mean[-1])
+
+
+def test_per_row_ignores_uneven_times(tmp_path):
+    y = np.random.default_rng(1).normal(size=40).cumsum()
+    days = np.busday_offset("2024-01-01", np.arange(43))
+    plain, counting = motes.SelfOrganizingFilter(), motes.SelfOrganizingFilter(per_row=True)
+    np.testing.assert_array_equal(counting.smooth(y, times=days[:40]).mean, plain.smooth(y).mean)
+    counting.save(tmp_path / "saved")
+    counting = motes.load(tmp_path / "saved")
+    assert counting.step(1.0, t=days[40]) == plain.step(1.0)
+    ahead = counting.forecast(2, times=days[41:])
+    np.testing.assert_array_equal(ahead.observation_cov, plain.forecast(2).observation_cov)
+    np.testing.assert_array_equal(ahead.times, days[41:])

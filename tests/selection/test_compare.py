@@ -281,7 +281,7 @@ def test_the_criteria_on_the_data():
     assert (data.rows, data.missing, data.longest_gap, data.outliers) == (100, 4, 3, 1)
     assert (data.uneven, data.longest_step, data.repeated_times) == (True, 5, 1)
     assert data.constant_columns == (1,) and len(data.notes) == 5 and "row 40" in data.notes[1]
-    assert "spaced" in comparison.skipped["self_organizing"]
+    assert comparison["self_organizing"].forecast_rmse > 0
     errors = comparison.best.predictions[0].errors[:, 0]
     assert comparison.best.forecast_rmse == pytest.approx(np.sqrt(np.nanmean(errors**2)))
     assert motes.compare(MODEL, Y).data.notes == ()

@@ -53,8 +53,9 @@ class SelfOrganizingResult(Result):
 class SelfOrganizingFilter(Filter):
     """Filters a smooth signal in white noise, with no model and no noise statistics.
 
-    Each observed value has its own bank. Rows must be equally spaced; NaN marks a gap. Variances
-    come from the filter's own errors, so they are infinite until it has made one.
+    Each observed value has its own bank. Rows must be equally spaced, or be counted `per_row`; NaN
+    marks a gap. Variances come from the filter's own errors, so they are infinite until it has
+    made one.
 
     Args:
         n_observed: the number of columns in `y`. The default is 1, or the number of rows of `H`.
@@ -65,6 +66,7 @@ class SelfOrganizingFilter(Filter):
             `1 / (1 - memory)` rows.
         selectivity: how fast a member's weight falls with its score.
         margin: the share by which a higher order must beat the best score to be taken.
+        per_row: count every row as one step, whatever its time, as for months or working days.
         names: one for each state.
 
     >>> result = SelfOrganizingFilter().run(y)
@@ -83,6 +85,7 @@ class SelfOrganizingFilter(Filter):
         memory: float = 0.99,
         selectivity: float = 0.5,
         margin: float = 0.01,
+        per_row: bool = False,
         names: Sequence[str] | None = None,
     ) -> None:
         self._sensor = None if H is None else checked_sensor(H)
@@ -91,8 +94,11 @@ class SelfOrganizingFilter(Filter):
             m, n = self._sensor.shape
             if n_observed not in (None, m):
                 raise ValueError(f"n_observed is {n_observed}, but H has {m} rows")
-        if not isinstance(fading_memory, bool | np.bool_):
-            raise TypeError(f"fading_memory must be True or False, not {fading_memory!r}")
+        flags = {"fading_memory": fading_memory, "per_row": per_row}
+        for name, flag in flags.items():
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {flag!r}")
+            flags[name] = bool(flag)
         super().__init__(Layout(n, m, 0, state_names(names, n)))
         max_order = whole_number("max_order", max_order, 1, MAX_ORDER)
         tuning = {
@@ -100,13 +106,13 @@ class SelfOrganizingFilter(Filter):
             "selectivity": real_number("selectivity", selectivity, 0),
             "margin": real_number("margin", margin, 0, 1),
         }
-        self._options = {"max_order": max_order, "fading_memory": bool(fading_memory), **tuning}
+        self._options = {"max_order": max_order, **flags, **tuning}
         orders = [members_of_order(order + 1, fading_memory) for order in range(max_order)]
         self._members = tuple(member for members in orders for member in members)
         gains = [[member._gains() for member in members] for members in orders]
         self._bank = _core.PolynomialBank(gains, m, **tuning)
         self._numbers = np.zeros(self._bank.state_len)
-        #: The time between rows, once there have been two.
+        #: The time between rows, once there have been two; never with `per_row`.
         self._spacing: float | None = None
 
     @property
@@ -132,21 +138,24 @@ class SelfOrganizingFilter(Filter):
         steps = whole_number("steps", steps, 1)
         rows, origin = blank_rows(self._layout, self._clock, steps, times, inputs)
         if (last := self._clock.row) is None:
-            _even_spacing(rows[1:], None)
+            self._kept_spacing(rows[1:], None)
         elif times is None and self._spacing is not None:
             rows[:, T] = last[T] + self._spacing * np.arange(1, steps + 1)
         else:
-            _even_spacing(rows, self._spacing)
+            self._kept_spacing(rows, self._spacing)
         return self._forecast(rows, origin)
 
     def _start(self, row: Floats) -> None:
         self._numbers, self._spacing = np.zeros(self._bank.state_len), None
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        spacing = _even_spacing(row[None], self._spacing) if predict else self._spacing
+        spacing = self._kept_spacing(row[None], self._spacing) if predict else self._spacing
         log_likelihood = self._pass(self._numbers, row[None])["log_likelihoods"][0]
         self._spacing = spacing
         return float(log_likelihood)
+
+    def _kept_spacing(self, rows: Floats, spacing: float | None) -> float | None:
+        return None if self._options["per_row"] else _even_spacing(rows, spacing)
 
     def _mean(self) -> Floats:
         return self._estimate()[0]
@@ -174,14 +183,14 @@ class SelfOrganizingFilter(Filter):
     def _run(self, rows: Floats, origin: int | None, resume: bool, *rest: Any) -> Result:
         # Before anything is forgotten, so that refused times lose nothing.
         if resume and self._clock.row is not None:
-            _even_spacing(rows, self._spacing)
+            self._kept_spacing(rows, self._spacing)
         else:
-            _even_spacing(rows[1:], None)
+            self._kept_spacing(rows[1:], None)
         return super()._run(rows, origin, resume, *rest)
 
     def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
-        if self._spacing is None and len(rows) > update_first:
-            self._spacing = float(rows[int(update_first), DT])
+        if self._spacing is None:
+            self._spacing = self._kept_spacing(rows[int(update_first) :][:1], None)
         self._bank.run(self._numbers, rows, SLICE_SECONDS, **columns)
 
     def _count_rows(self) -> int:
@@ -272,8 +281,8 @@ def _even_spacing(rows: Floats, spacing: float | None) -> float | None:
         usual = f", where the first step was {spacing:g}" if row[DT] else ""
         raise ValueError(
             f"a self-organizing filter needs equally spaced times, but row {row[K]:.0f} is "
-            f"{row[DT]:g} after the row before it{usual}; put rows of NaN in the gaps, leave "
-            "the times out if rows count as equal (months do), or use KalmanFilter with a model "
+            f"{row[DT]:g} after the row before it{usual}; put rows of NaN in the gaps, pass "
+            "per_row=True if rows count as equal (months do), or use KalmanFilter with a model "
             "such as motes.models.local_trend"
         )
     return spacing

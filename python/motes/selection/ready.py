@@ -206,14 +206,10 @@ def _adaptive(evidence: Evidence) -> Fit:
 
 
 def _self_organizing(evidence: Evidence) -> Fit:
-    for series in evidence.require_rows():
-        # The filter would refuse them too, but with advice for someone who had chosen it.
-        if len(steps := np.diff(series.t)) and np.ptp(steps) > 0.01 * steps.max():
-            raise ValueError("it needs equally spaced times; leave the times out to count rows")
     found = Fit(
         params={},
         standard_errors={},
-        filter=kalman.SelfOrganizingFilter(evidence.require_rows()[0].y.shape[1]),
+        filter=kalman.SelfOrganizingFilter(evidence.require_rows()[0].y.shape[1], per_row=True),
         log_likelihood=math.nan,
         n_params=0,
         n_rows=0,
@@ -257,7 +253,10 @@ _ALL = [
     Ready("outlier_resistant", "a trend, and any cycle, that discounts wild values", _resistant, 1),
     Ready("adaptive", "a Kalman filter that learns its noise levels as it goes", _adaptive, 2),
     Ready(
-        "self_organizing", "a bank of polynomial filters that needs no model", _self_organizing, 3
+        "self_organizing",
+        "a bank of polynomial filters that needs no model, and counts rows",
+        _self_organizing,
+        3,
     ),
 ]
 
