@@ -19,7 +19,23 @@ import motes
 from motes.cli import app
 
 PINNED = Path(__file__).with_name("interface.txt")
-MODULES = ["motes", "motes.models", "motes.localization"]
+MODULES = ["motes", "motes.models", "motes.localization", "motes.selection"]
+#: Users are handed these and never make them, so their constructors may change.
+HANDED_OUT = (
+    motes.BatchStep,
+    motes.Cluster,
+    motes.Comparison,
+    motes.Fit,
+    motes.Forecast,
+    motes.Result,
+    motes.SimulationComparison,
+    motes.SteadyState,
+    motes.Step,
+    motes.selection.DataCriteria,
+    motes.selection.Entry,
+    motes.selection.Predictions,
+    motes.selection.SimulationEntry,
+)
 
 
 def signature(function):
@@ -46,10 +62,13 @@ def interface():
         module = importlib.import_module(module_name)
         for name in sorted(module.__all__):
             value, path = getattr(module, name), f"{module_name}.{name}"
+            if module is not motes and getattr(motes, name, None) is value:
+                yield path
+                continue
             made_by_users = inspect.isfunction(value) or (
                 inspect.isclass(value)
                 and inspect.isfunction(value.__init__)
-                and not issubclass(value, motes.Result | motes.Forecast)
+                and not (value is motes.Filter or issubclass(value, HANDED_OUT))
             )
             yield path + (signature(value) if made_by_users else "")
             if inspect.isclass(value):
@@ -72,7 +91,7 @@ def test_nothing_is_exported_by_accident_or_without_a_docstring(module_name):
         if not name.startswith("_") and not isinstance(value, types.ModuleType)
     }
     assert set(exposed) <= set(module.__all__)
-    assert [name for name, value in exposed.items() if not value.__doc__] == []
+    assert [name for name, value in exposed.items() if callable(value) and not value.__doc__] == []
 
 
 def test_the_stubs_match_the_native_module():

@@ -1,6 +1,6 @@
 """Bayesian state estimation: write the model once in numpy, run every filter on it."""
 
-from . import localization, models
+from . import localization, models, selection
 from ._core import __version__
 from .continuous import BranchingFilter, BranchingResult, ContinuousModel, KalmanBucyFilter, sde
 from .distributions import (
@@ -39,7 +39,7 @@ from .kalman import (
     SwitchingResult,
     UnscentedKalmanFilter,
 )
-from .model import BatchModel, LinearModel, Model, Step
+from .model import BatchModel, BatchStep, LinearModel, Model, Step
 from .particle import (
     AdaptiveCount,
     AuxiliaryParticleFilter,
@@ -57,7 +57,7 @@ from .particle import (
     regularize,
     resample,
 )
-from .selection import Candidate, Comparison, Fit, compare, fit, run_many
+from .selection import Candidate, Comparison, Fit, SimulationComparison, compare, fit, run_many
 from .trace import lookup, wrap_angle
 
 __all__ = [
@@ -66,6 +66,7 @@ __all__ = [
     "AdaptiveResult",
     "AuxiliaryParticleFilter",
     "BatchModel",
+    "BatchStep",
     "Binomial",
     "BranchingFilter",
     "BranchingResult",
@@ -111,6 +112,7 @@ __all__ = [
     "RobustResult",
     "SelfOrganizingFilter",
     "SelfOrganizingResult",
+    "SimulationComparison",
     "SmoothedParticleResult",
     "SteadyState",
     "Step",
@@ -132,5 +134,6 @@ __all__ = [
     "resample",
     "run_many",
     "sde",
+    "selection",
     "wrap_angle",
 ]

@@ -17,6 +17,7 @@ class Recordable(ABC):
     """Something that can be taken apart into a record and rebuilt, without the user's code."""
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         if cls.__module__.startswith("motes."):
             RECORDABLE[cls.__name__] = cls
 

@@ -74,7 +74,7 @@ class BranchingResult(Result):
         return [*super()._summary(), *paths]
 
 
-class BranchingFilter(Filter):
+class BranchingFilter(Filter[BranchingResult, BranchingResult]):
     """Rybakov's filter of a `ContinuousModel`. Its `y` is the cumulative Y at `times`.
 
     Args:

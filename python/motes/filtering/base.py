@@ -10,7 +10,7 @@ import os
 import threading
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
@@ -38,6 +38,15 @@ _P = ParamSpec("_P")
 _R = TypeVar("_R")
 _F = TypeVar("_F", bound="Filter")
 
+# What `run` and `smooth` return. Python 3.11 has no defaults for them, and needs none to run.
+if TYPE_CHECKING:
+    import typing_extensions
+
+    Filtered = typing_extensions.TypeVar("Filtered", bound=Result, default=Result, covariant=True)
+    Smoothed = typing_extensions.TypeVar("Smoothed", bound=Result, default=Result, covariant=True)
+else:
+    Filtered, Smoothed = TypeVar("Filtered"), TypeVar("Smoothed")
+
 
 def exclusive(verb: Callable[Concatenate[_F, _P], _R]) -> Callable[Concatenate[_F, _P], _R]:
     """Refuse a call while another thread is using the same filter."""
@@ -54,7 +63,7 @@ def exclusive(verb: Callable[Concatenate[_F, _P], _R]) -> Callable[Concatenate[_
     return guarded
 
 
-class Filter(Stepper):
+class Filter(Stepper, Generic[Filtered, Smoothed]):
     """The base of every filter.
 
     A new filter stands at row 0, where the prior applies. Its first `step` is an update alone,
@@ -73,7 +82,7 @@ class Filter(Stepper):
         times: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         resume: bool = False,
-    ) -> Any:
+    ) -> Filtered:
         """Filter a whole series, and stay at its last row.
 
         Args:
@@ -93,7 +102,7 @@ class Filter(Stepper):
         rows, origin = series_rows(
             self._layout, self._clock if resume else Clock(), y, times, inputs
         )
-        return self._run(rows, origin, resume)
+        return cast(Filtered, self._run(rows, origin, resume))
 
     @exclusive
     def step(self, y: ArrayLike, *, t: Any = None, u: ArrayLike | None = None) -> float:
@@ -147,14 +156,14 @@ class Filter(Stepper):
     @exclusive
     def smooth(
         self, y: ArrayLike, *, times: ArrayLike | None = None, inputs: ArrayLike | None = None
-    ) -> Any:
+    ) -> Smoothed:
         """As `run`, but the estimate at each row is given the whole series."""
         rows, origin = series_rows(self._layout, Clock(), y, times, inputs)
         result = on_all_parts(self, rows, origin, False, self._smooth)
         if self._pace is not None and len(rows):
             # The smoother took sub-steps for rows, and their lengths are not the data's spacing.
             self._clock = Clock().after(rows, origin)
-        return result
+        return cast(Smoothed, result)
 
     @exclusive
     def forecast(

@@ -14,6 +14,7 @@ from .._core import StepFailure
 from .._records import Record
 from ..errors import FilterError
 from ..filtering import Forecast, Result
+from ..filtering.base import Filtered
 from ..model import Model
 from ..model.layout import K, Layout
 from ..model.rows import row_times
@@ -119,7 +120,7 @@ class Measurement:
         }
 
 
-class GainFilter(WatchedFilter):
+class GainFilter(WatchedFilter[Filtered]):
     """A subclass gives the three stages as functions of a state, and this class keeps the state."""
 
     _result_type: ClassVar[type[Result]] = GainResult

@@ -17,7 +17,7 @@ from .._memory import require_memory
 from .._records import Record
 from ..errors import FilterError
 from ..filtering import Forecast, Result
-from ..filtering.base import SLICE_SECONDS, Columns, exclusive
+from ..filtering.base import SLICE_SECONDS, Columns, Filtered, exclusive
 from ..model.layout import K
 from ._gain_filter import forecast_from
 from ._vagueness import WatchedFilter
@@ -36,7 +36,7 @@ class PredictedResult(Result):
     nis: Floats
 
 
-class LearningFilter(WatchedFilter):
+class LearningFilter(WatchedFilter[Filtered]):
     """The engine writes each row's results side by side, in the order of `_entry_shapes`."""
 
     _engine: _core.LearningEngine

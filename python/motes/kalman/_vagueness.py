@@ -14,7 +14,7 @@ import numpy as np
 from .._arguments import Floats, real_array, whole_number
 from .._records import Record
 from ..errors import warn
-from ..filtering.base import Filter, exclusive
+from ..filtering.base import Filter, Filtered, exclusive
 from ..model.layout import K, Layout
 
 #: Beyond this ratio of two standard deviations, round-off in the larger one spoils the smaller.
@@ -54,7 +54,7 @@ class _Watch(NamedTuple):
         return None
 
 
-class WatchedFilter(Filter):
+class WatchedFilter(Filter[Filtered, Filtered]):
     """Warns if its first predictions were so wide that their round-off stays.
 
     The rows may come in one run or one at a time, with checkpoints in between. Row 0 loses

@@ -47,7 +47,7 @@ class AdaptiveResult(PredictedResult):
     observation_cov: Floats
 
 
-class AdaptiveKalmanFilter(LearningFilter):
+class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult]):
     """A Kalman filter that treats the model's noises as a first guess.
 
     A learned covariance keeps the model's dependence on the row, such as on `dt`, and a component

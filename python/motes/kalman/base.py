@@ -34,7 +34,7 @@ _OUTLYING = 0.999
 _WORK = 400_000_000
 
 
-class GaussianFilter(Filter):
+class GaussianFilter(Filter[KalmanResult, KalmanResult]):
     """One Gaussian, moved by the native square-root step. See `KalmanFilter` for the options."""
 
     _result_type: ClassVar[type[Result]] = KalmanResult

@@ -16,14 +16,22 @@ from .._core import StepFailure
 from .._records import Record
 from ..filtering import Result
 from ..model import Model
-from ._gain_filter import Arrays, GainFilter, LinearLaws, Measurement, output_matrix, wrapped
+from ._gain_filter import (
+    Arrays,
+    GainFilter,
+    GainResult,
+    LinearLaws,
+    Measurement,
+    output_matrix,
+    wrapped,
+)
 from ._gains import covariance, square_factor
 
 #: The state's two factors: of the matrix that sets the gains, and of the error that they leave.
 _DESIGN, _ERROR = 0, 1
 
 
-class HInfinityFilter(GainFilter):
+class HInfinityFilter(GainFilter[GainResult]):
     """A filter for a linear model whose noise may be biased, colored or chosen by an adversary.
 
     Whatever the disturbances are, the squared errors of `L @ mean`, summed over the rows observed,

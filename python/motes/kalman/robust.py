@@ -56,7 +56,7 @@ class RobustResult(GainResult):
         return np.asarray(self.mean_square_errors.max(axis=1))
 
 
-class RobustKalmanFilter(GainFilter):
+class RobustKalmanFilter(GainFilter[RobustResult]):
     """The linear filter of least mean square error for a `MultiplicativeNoiseModel`.
 
     If the model's `P0` is a polytope, each row's gains make that row's worst case least. On a

@@ -50,7 +50,7 @@ class SelfOrganizingResult(Result):
         return Result.nees(replace(self, cov=np.where(np.isinf(self.cov), 0.0, self.cov)), truth)
 
 
-class SelfOrganizingFilter(Filter):
+class SelfOrganizingFilter(Filter[SelfOrganizingResult, SelfOrganizingResult]):
     """Filters a smooth signal in white noise, with no model and no noise statistics.
 
     Each observed value has its own bank. Rows must be equally spaced, or be counted `per_row`; NaN

@@ -38,7 +38,7 @@ class SwitchingResult(PredictedResult):
         return np.asarray(self.mode_probabilities.argmax(axis=1))
 
 
-class SwitchingKalmanFilter(LearningFilter):
+class SwitchingKalmanFilter(LearningFilter[SwitchingResult]):
     """A mixture of Gaussian hypotheses about which of several models holds at each row.
 
     The mode follows a Markov chain that moves once for each row, whatever `dt` is. Row k's mode

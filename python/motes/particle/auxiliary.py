@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..model import Model
 from ..model.law import keys, wrapped
 from ..trace import Expr, substitute
 from .diagnosis import require_traced
-from .filter import ParticleFilter
+from .filter import Options, ParticleFilter
 
 
 class AuxiliaryParticleFilter(ParticleFilter):
@@ -42,7 +42,7 @@ class AuxiliaryParticleFilter(ParticleFilter):
         n_particles: int = 1000,
         *,
         look_ahead: str | None = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         require_traced(model, type(self).__name__)
         no_mean = model._transition.why_no_mean()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 from numpy.typing import ArrayLike
 
@@ -16,10 +16,10 @@ from .cloud import Cloud, quantile_levels
 from .forecasting import ParticleForecast, draw_quantiles, side_seed
 from .result import ParticleResult
 from .sample_filter import SampleFilter
-from .smoothing import Generation, history_size, trace_back
+from .smoothing import Generation, SmoothedParticleResult, history_size, trace_back
 
 
-class CloudFilter(SampleFilter):
+class CloudFilter(SampleFilter[SmoothedParticleResult]):
     """A filter whose cloud lives in the engine, and descends from the row before's."""
 
     _engine: _core.ParticleEngine
@@ -35,7 +35,7 @@ class CloudFilter(SampleFilter):
         quantiles: ArrayLike | None = None,
         n_trajectories: int | None = None,
         n_moves: int = 10,
-    ) -> Any:
+    ) -> SmoothedParticleResult:
         """As `run`, but the estimate at each row is given the whole series.
 
         Trajectories are sampled backward where the transition has a density, and follow their

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -34,6 +34,24 @@ from .proposal import Proposal, proposal_program, trace_proposal
 
 #: At these odds of a jump, the next move searches with nearly all the particles allowed.
 _ALARMED_ODDS = 100.0
+
+
+class SharedOptions(TypedDict, total=False):
+    """The options that every particle filter takes."""
+
+    resampling: str
+    threshold: float
+    seed: Seed
+    threads: int | None
+    on_impossible: str
+
+
+class Options(SharedOptions, total=False):
+    """All those of `ParticleFilter`."""
+
+    proposal: Proposal | None
+    adaptive_count: AdaptiveCount | None
+    recovery: Recovery | None
 
 
 class ParticleFilter(CloudFilter):

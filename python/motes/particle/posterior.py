@@ -15,7 +15,7 @@ from .. import _core
 from .._arguments import Floats, whole_number
 from .._memory import require_memory
 from ..errors import FilterError
-from ..filtering.base import Filter, exclusive
+from ..filtering.base import Filter, Filtered, Smoothed, exclusive
 from ..filtering.result import Result
 from ..model import BatchModel, Model
 from .cloud import quantile_levels
@@ -24,7 +24,7 @@ from .forecasting import ParticleForecast, simulate_ahead
 States = int | str | Sequence[int | str] | None
 
 
-class PosteriorFilter(Filter):
+class PosteriorFilter(Filter[Filtered, Smoothed]):
     """A filter that holds the posterior as weighted points, and so knows all of its shape."""
 
     _model: Model | BatchModel
@@ -46,7 +46,7 @@ class PosteriorFilter(Filter):
         inputs: ArrayLike | None = None,
         resume: bool = False,
         quantiles: ArrayLike | None = None,
-    ) -> Any:
+    ) -> Filtered:
         """Filter a whole series, as `Filter.run` does.
 
         With `quantiles`, the result's `quantiles` holds each row's at those levels: (T, n) for one
@@ -65,7 +65,7 @@ class PosteriorFilter(Filter):
         times: ArrayLike | None = None,
         inputs: ArrayLike | None = None,
         quantiles: ArrayLike | None = None,
-    ) -> Any:
+    ) -> Smoothed:
         """As `run`, but the estimate at each row is given the whole series."""
         with self._keeping(quantiles):
             return super().smooth(y, times=times, inputs=inputs)

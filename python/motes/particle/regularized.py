@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from .._records import Record
 from ..model import Model
 from .cloud import chosen_states
 from .diagnosis import replay, require_traced
-from .filter import ParticleFilter
+from .filter import Options, ParticleFilter
 from .kernel import Jitter, jitter_program
 from .posterior import States
 
@@ -47,7 +47,7 @@ class RegularizedParticleFilter(ParticleFilter):
         bandwidth_scale: float = 1.0,
         shrink: bool = False,
         states: States = None,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> None:
         require_traced(model, type(self).__name__)
         chosen = chosen_states(states, model._layout.names)

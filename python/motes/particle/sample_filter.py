@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from .._arguments import Floats
-from ..filtering.base import exclusive
+from ..filtering.base import Smoothed, exclusive
 from ..filtering.result import Result
 from ..model.layout import K
 from .cloud import Cloud, Cluster, chosen_states
@@ -18,7 +18,7 @@ from .posterior import PosteriorFilter, States
 from .result import ParticleResult
 
 
-class SampleFilter(PosteriorFilter):
+class SampleFilter(PosteriorFilter[ParticleResult, Smoothed]):
     """What every particle filter can say of its cloud."""
 
     _result_type: ClassVar[type[Result]] = ParticleResult

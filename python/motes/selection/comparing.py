@@ -2,20 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, overload
+
+from numpy.typing import ArrayLike
 
 from .._arguments import Seed, one_of, real_number, seed_bits, whole_number
 from ..continuous import ContinuousModel
 from ..model import Model
 from .candidates import contenders
+from .comparison import Comparison
 from .execution import check_executor
 from .scoring import CRITERIA
 from .series import read_series
-from .simulation import Study, compare_by_simulation
+from .simulation import SimulationComparison, Study, compare_by_simulation
 from .trial import compare_on_data
 
 
+@overload
+def compare(
+    candidates: Any = None,
+    y: None = None,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    steps: int | None = None,
+    trials: int | None = None,
+    truth: Model | ContinuousModel | None = None,
+    n_particles: int = 1000,
+    seed: Seed = 0,
+    executor: Any = None,
+    progress: Callable[[str], Any] | None = None,
+) -> SimulationComparison: ...
+@overload
+def compare(
+    candidates: Any = None,
+    y: ArrayLike | Iterable[Any] = ...,
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    holdout: float = 0.3,
+    criterion: str = "crps",
+    n_particles: int = 1000,
+    seed: Seed = 0,
+    executor: Any = None,
+    progress: Callable[[str], Any] | None = None,
+) -> Comparison: ...
 def compare(
     candidates: Any = None,
     y: Any = None,
@@ -31,7 +63,7 @@ def compare(
     seed: Seed = 0,
     executor: Any = None,
     progress: Callable[[str], Any] | None = None,
-) -> Any:
+) -> Comparison | SimulationComparison:
     """Rank filters and models by their one-step forecasts of rows that no fitting saw.
 
     A candidate that does not apply, or that fails, is listed in `skipped` with the reason.

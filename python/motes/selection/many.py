@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise, repeat
-from typing import Any
+from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from .._arguments import Floats, one_of, real_array, thread_count
 from .._memory import require_memory
 from ..errors import FilterError, collecting_warnings, warn
 from ..filtering import Filter, Result
+from ..filtering.base import Filtered
 from ..filtering.progress import in_background
 from ..model import BatchModel
 from ..model.layout import Layout, T
@@ -26,6 +27,8 @@ from .series import aligned, naming
 _JOBS = 64
 
 Outcome = Result | FilterError
+
+_Key = TypeVar("_Key")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,39 @@ class Batch:
         ]
 
 
+@overload
+def run_many(  # type: ignore[overload-overlap]
+    filter: Filter[Filtered, Any],
+    series: Mapping[_Key, Any],
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    executor: Any = None,
+    threads: int | None = None,
+    on_error: Literal["raise"] = "raise",
+) -> dict[_Key, Filtered]: ...
+@overload
+def run_many(
+    filter: Filter[Filtered, Any],
+    series: Iterable[Any],
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    executor: Any = None,
+    threads: int | None = None,
+    on_error: Literal["raise"] = "raise",
+) -> list[Filtered]: ...
+@overload
+def run_many(
+    filter: Filter[Filtered, Any],
+    series: Iterable[Any],
+    *,
+    times: Any = None,
+    inputs: Any = None,
+    executor: Any = None,
+    threads: int | None = None,
+    on_error: str,
+) -> Any: ...
 def run_many(
     filter: Filter,
     series: Any,

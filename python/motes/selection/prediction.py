@@ -98,7 +98,7 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
         if isinstance(filter, ParticleFilter) and filter._layout.pace is None:
             return _by_particles(filter, series, first, seed)
         return _by_forecasts(filter, series, first, seed)
-    result = filter.run(series.y, **series.arguments(filter))
+    result: Any = filter.run(series.y, **series.arguments(filter))
     if not len(y) or why_no_forecasts(filter):
         unknown = np.full(y.shape, np.nan)
         return gaussian(rows, y, unknown, unknown, result.log_likelihoods[first:])

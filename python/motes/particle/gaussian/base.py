@@ -31,6 +31,7 @@ from ...trace import wrap_angle
 from ..collapse import GAUSSIAN_ADVICE, CollapseWatch
 from ..diagnosis import impossible_row, require_density, require_traced
 from ..forecasting import ParticleForecast, side_seed
+from ..result import ParticleResult
 from ..sample_filter import SampleFilter
 from .importance import Corrector, Sample, gram, triangular
 from .smoothing import gaussian_quantiles, smooth_backward
@@ -50,7 +51,7 @@ class _State(NamedTuple):
     skipped: bool = False
 
 
-class GaussianParticleFilter(SampleFilter):
+class GaussianParticleFilter(SampleFilter[ParticleResult]):
     """Its `particles` are the last update's sample, or else draws from the Gaussian."""
 
     _model: Model

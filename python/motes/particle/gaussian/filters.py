@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict
-from typing import Any
+from typing import Unpack
 
 from ..._arguments import (
     real_number,
@@ -12,6 +12,7 @@ from ..._arguments import (
 from ..._records import Record
 from ...kalman.rules import MAX_POINTS, MonteCarlo, Rule, Unscented
 from ...model import Model
+from ..filter import SharedOptions
 from .base import GaussianParticleFilter
 
 
@@ -42,7 +43,7 @@ class UnscentedParticleFilter(GaussianParticleFilter):
         beta: float = 2.0,
         kappa: float = 0.0,
         defensive_share: float = 0.1,
-        **options: Any,
+        **options: Unpack[SharedOptions],
     ) -> None:
         self._sigma_points = Unscented(
             real_number("alpha", alpha, 1e-6, 1e6),
@@ -75,7 +76,7 @@ class MonteCarloParticleFilter(GaussianParticleFilter):
         *,
         n_samples: int | None = None,
         defensive_share: float = 0.1,
-        **options: Any,
+        **options: Unpack[SharedOptions],
     ) -> None:
         if n_samples is None:
             n_samples = min(max(whole_number("n_particles", n_particles, 1), 200), MAX_POINTS)

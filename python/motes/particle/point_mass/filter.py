@@ -60,7 +60,7 @@ class PointMassResult(Result):
         return [*super()._summary(), *([f"{doubtful:,} doubtful rows"] if doubtful else [])]
 
 
-class PointMassFilter(PosteriorFilter):
+class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult]):
     """Bayes' rule on a grid, for up to three states: no sampling noise, and any shape of posterior.
 
     A row costs the square of the number of points. A `MotesWarning` is given, once a run, when
