@@ -4,12 +4,15 @@ use super::look_ahead::LookAhead;
 use super::moments::{self, BlockMoments};
 use super::states::{self, States};
 use crate::columns::{BLOCK, Columns, ColumnsMut};
-use crate::memory::{Buffer, OutOfMemory};
+use crate::memory::{self, Buffer, OutOfMemory};
 use crate::parallel;
 use crate::random::Stream;
 use crate::simd::Level;
 use crate::tape::{Frame, Program, Registers};
 use crate::weights::{Tally, Weights};
+
+/// A cloud this large has left the cache by the time that a sweep comes back to overwrite it.
+const BEYOND_CACHE: usize = 300_000;
 
 /// What random numbers are wanted for. Each purpose has its own streams in each turn.
 #[derive(Clone, Copy)]
@@ -243,6 +246,9 @@ impl Sweep<'_> {
             jitter.run(self.level, &mut worker.registers, stream, parents, &mut jittered, &mut []);
             parents = jittered.view();
         }
+        if self.count >= BEYOND_CACHE {
+            (0..n).for_each(|index| memory::prefetch(out.view().column(index)));
+        }
         let stream = &mut self.move_turn.stream(Purpose::Move, block);
         frame.run(self.level, &mut worker.registers, stream, parents, out, &mut worker.log_weights);
     }
@@ -256,6 +262,9 @@ impl Sweep<'_> {
         out: &mut [f64],
     ) -> Tally {
         let lanes = out.len();
+        if self.count >= BEYOND_CACHE {
+            memory::prefetch(out);
+        }
         let mut sum = LogWeights {
             total: &mut worker.log_weights[..lanes],
             term: &mut worker.scores[..lanes],
