@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise, repeat
 from typing import Any, Literal, TypeVar, overload
 
@@ -40,6 +41,7 @@ class Batch:
     origins: list[int | None]
     first: int = 0
 
+    @cached_property
     def spans(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(accumulate(self.lengths, initial=0))]
 
@@ -150,7 +152,7 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
     """The outcomes, and the first warning of each series that gave one."""
     if runs_natively(filter):
         return _natively(filter, batch, threads), {}
-    spans, warned = batch.spans(), dict[int, str]()
+    spans, warned = batch.spans, dict[int, str]()
     if isinstance(filter._settings().get("model"), BatchModel):
         # Its functions are the user's, and may not be safe in threads.
         threads = 1
@@ -182,22 +184,22 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
 
 def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
     columns, errors = filter._run_many(batch.rows, batch.lengths, threads=threads)
-    layout, spans, kind = filter._layout, batch.spans(), filter._result_type
+    layout, kind = filter._layout, filter._result_type
     columns["times"] = batch.rows[:, T].copy()
     # A short series is filtered in about the time that a dataclass takes to construct, so the
     # results are views that are put straight into bare instances.
     if len(set(batch.lengths)) == 1:
-        shape = len(spans), batch.lengths[0]
+        shape = len(batch.lengths), batch.lengths[0]
         views = [column.reshape(shape + column.shape[1:]) for column in columns.values()]
     else:
-        views = [map(column.__getitem__, spans) for column in columns.values()]
+        views = [map(column.__getitem__, batch.spans) for column in columns.values()]
     names, outcomes = [*columns, "names", "angles"], []
     for values in zip(*views, repeat(layout.names), repeat(layout.angles)):
         outcomes.append(result := kind.__new__(kind))
         result.__dict__.update(zip(names, values))  # noqa: B905
     for index, origin in enumerate(batch.origins):
         if origin is not None:
-            vars(outcomes[index])["times"] = row_times(batch.rows[spans[index]], origin)
+            vars(outcomes[index])["times"] = row_times(batch.rows[batch.spans[index]], origin)
     for index, error in errors.items():
         done = {name: getattr(outcomes[index], name)[: error.row] for name in columns}
         outcomes[index] = FilterError(error.row, error.cause, replace(outcomes[index], **done))
