@@ -306,6 +306,23 @@ def test_outliers_bring_in_a_candidate_that_resists_them():
     assert comparison.best.params["observation_std"] < 2
 
 
+@pytest.mark.parametrize("varying", [False, True])
+def test_heavy_tailed_forecasts_are_the_filters_own(varying):
+    noise = np.array([[1.0, 0.3], [0.3, 2.0]])
+    R = (lambda step: noise * (1 + step.dt)) if varying else noise
+    model = motes.LinearModel(0.9, [[1], [2]], 0.5, R, 0, 2)
+    times = np.arange(40.0) ** 1.5
+    y = model.simulate(40, times=times, seed=3)[1]
+    y[[8, 31], 0], y[33, 1], y[35] = 30, np.nan, np.nan
+    heavy = motes.KalmanFilter(model, df=5)
+    found = motes.compare(heavy, y, times=times).best.predictions[0]
+    for row, mean, std in zip(found.rows, found.mean, found.std, strict=True):
+        heavy.run(y[:row], times=times[:row])
+        ahead, blank = heavy.forecast(1, times=times[[row]]), 0 * y[row]
+        np.testing.assert_allclose(mean, ahead.observation_mean[0] + blank, rtol=1e-12)
+        np.testing.assert_allclose(std, ahead.observation_std[0] + blank, rtol=1e-12)
+
+
 def test_narrow_intervals_are_named_even_on_few_rows():
     y = np.resize([0.1, -2.5, 0.6, -0.3, 2.4, -0.8, 0.9], 46)
     entry = motes.compare([motes.LinearModel(0, 1, 0, 1, 0, 0)], y).best

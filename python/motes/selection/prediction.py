@@ -14,11 +14,12 @@ from .._arguments import Floats
 from ..distributions.base import Noise
 from ..filtering import Filter
 from ..filtering.result import standard_deviations
+from ..kalman.base import GaussianFilter
 from ..model import Model
 from ..model.law import keys
 from ..particle import ParticleFilter
 from ..particle.posterior import PosteriorFilter
-from ..trace import compile_program, wrap_angle
+from ..trace import compile_program, symbols, wrap_angle
 from .execution import derived_seed
 from .series import Series
 
@@ -102,15 +103,24 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
     if not len(y) or why_no_forecasts(filter):
         unknown = np.full(y.shape, np.nan)
         return gaussian(rows, y, unknown, unknown, result.log_likelihoods[first:])
-    std = standard_deviations(result.innovation_cov[first:])
+    cov = result.innovation_cov[first:]
+    if isinstance(filter, GaussianFilter) and filter._settings()["df"]:
+        # The noise is the same on every row, so one row shows what its tails add.
+        state = {"mean": result.mean[:1], "cov": result.cov[:1]}
+        cov = cov + filter._variance_of_tails(state, series.head(1).rows(filter._layout)[0])
+    std = standard_deviations(cov)
     errors = np.where(np.isnan(y), np.nan, result.innovations[first:])
     return gaussian(rows, y, errors, std, result.log_likelihoods[first:])
 
 
 def _reports_innovations(filter: Filter) -> bool:
-    """With `df` they are only a scale, and are narrower than the filter's forecasts."""
+    """Whether one run shows all of its one-step forecasts."""
+    if isinstance(filter, GaussianFilter) and filter._settings()["df"]:
+        # The run gives only their scale. The rest comes of the noise, which may vary by row.
+        form = filter.model._observation.gaussian_form
+        return not form.n_noises and not symbols(form.factor)
     names = {field.name for field in fields(filter._result_type)}
-    return {"innovations", "innovation_cov"} <= names and filter._settings().get("df") is None
+    return {"innovations", "innovation_cov"} <= names
 
 
 def _begin(filter: Filter, series: Series, first: int) -> list[tuple[Any, Any, Any]]:
