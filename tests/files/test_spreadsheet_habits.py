@@ -37,6 +37,7 @@ def following(found, count=2):
         ("%Y.%m", "2022-10-01", "MS"),
         ("%m.%Y", "2022-10-01", "MS"),
         ("%H%M", "2024-01-01 08:30", "15min"),
+        ("%H%M", "2024-01-01 00:30", "30min"),
         ("%H.%M", "2024-01-01 08:30", "15min"),
         ("%H%M%S", "2024-01-01 09:58:30", "10s"),
     ],
@@ -72,6 +73,46 @@ def test_quarters_and_seasons():
 )
 def test_plain_numbers_that_fit_a_layout_stay_numbers(times):
     assert read(table(times)).times == times
+
+
+@pytest.mark.parametrize(
+    ("head", "times"),
+    [
+        ("t", range(0, 2000, 50)),
+        ("t", range(200001, 215001, 50)),
+        ("t", range(200001, 200041)),
+        ("t", range(1000, 1081000, 3600)),
+        ("t", [row / 2 for row in range(40)]),
+        ("year", [*range(1920, 1951), *range(2000, 2024)]),
+        ("t_ms", [0, 5, 10, 15, 30, 45, 120, 240, 300, 600, 1200]),
+    ],
+)
+def test_even_steps_or_a_unit_leave_no_doubt(head, times):
+    found = read(table(times, head))
+    assert found.times == list(times) and "warning" not in found.said
+
+
+def test_years_are_not_an_evening():
+    years = [1935, 1940, 1945, 1950, 1955, 2000, 2005, 2010, 2015, 2020]
+    assert read(table(years)).times == years
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("time", ["8.00", "8.50", "9.00"]),
+        ("time (s)", ["0", "100", "200"]),
+        ("response time", ["120", "135", "148"]),
+    ],
+)
+def test_not_every_time_beside_a_date_is_a_time_of_day(name, cells):
+    stamps = [f"2024-01-{day},{cell}" for day in (20, 21, 22) for cell in cells]
+    assert read(table(stamps, f"date,{name}")).reader.time_name == "date"
+
+
+def test_an_empty_cell_is_not_midnight():
+    with pytest.raises(ValueError, match=r"line 2.*is no time"):
+        read(table(["", "0930", "1000"]), date_format="hhmm")
 
 
 def test_a_layout_that_is_not_certain_is_a_warning_or_a_question():
@@ -129,6 +170,33 @@ def test_a_row_for_each_series_and_a_column_for_each_time(head, tmp_path):
     found = columns(output("filter", file, "--model", "local_level", "--set", "level_std=1"))
     assert found["series"] == ["France"] * 6 + ["Spain"] * 6 and found["time"] == 2 * times
     assert found["value"] == [f"{v}.0" if v != "-" else "" for v in "12-456987654"]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("t,1600,1610,1620,1630,1640", "{day},{day}.5,1,2,3,4"),
+        ("date,2001,2002,2003,2004,2005", "2024-01-{day},{day}.5,1,2,3,4"),
+        ("t,q1,q2,q3,q4,rpm", "{day},{day}.5,1,2,3,20{day}"),
+        ("date,Q1,Q2,Q3,Q4,born", "2024-01-{day},{day}.5,1,2,3,19{day}"),
+    ],
+)
+def test_rows_with_times_of_their_own_are_not_turned(head, row, stream):
+    days = range(13, 25)
+    found = read("\n".join([head, *(row.format(day=day) for day in days)]), stream=stream)
+    assert found.y.tolist() == [day + 0.5 for day in days]
+
+
+@pytest.mark.parametrize(("name", "first"), [("Dow", 38000), ("day", 200), ("hour", 0.5)])
+def test_a_measurement_may_be_named_like_a_part_of_the_date(name, first):
+    stamps = [f"2024-01-{day},{first + day % 4}" for day in range(10, 25)]
+    assert read(table(stamps, f"date,{name}")).reader.names == [name]
+
+
+def test_the_only_numbers_are_not_labels():
+    rows = "".join(f"{t},{(t + draw) % 2}\n" for t in range(10) for draw in range(2))
+    assert read("t,count\n" + rows).reader.names == ["count"]
 
 
 def test_values_that_look_like_years_are_no_heading():

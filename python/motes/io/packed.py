@@ -21,6 +21,8 @@ _EVENER = 0.85
 #: The different cells, from the top, that a column is judged by.
 _JUDGED = 2000
 _ORIGIN = datetime(1970, 1, 1)
+#: A column whose name gives one of these units holds no times of day.
+_UNIT = re.compile(r"(?<![^\W_])(y(ea)?rs?|[mun]?s|sec(ond)?s?|millis|min(ute)?s?)(?![^\W_])", re.I)
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,8 @@ class Packing:
 
     def read(self, text: str) -> datetime | None:
         """A time of day is on the first day of 1970."""
+        if not text[:1].isdecimal():
+            return None
         # A spreadsheet that took the cell for a number has dropped its outer zeros.
         size, fraction = len(self.layout), self.layout.startswith(("YYYY.", "hh."))
         if fraction and self.layout[0] == "h":
@@ -54,7 +58,7 @@ class Packing:
         year = parts.get("Y", _ORIGIN.year)
         if self.layout.count("Y") == 2:
             year += 1900 if year >= 69 else 2000
-        with suppress(ValueError):
+        with suppress(ValueError, OverflowError):
             month = 3 * parts["Q"] - 2 if "Q" in parts else parts.get("M", 1)
             date = datetime(year, month, parts.get("D", 1), *(parts.get(p, 0) for p in "hms"))  # type: ignore[arg-type]
             if "W" in parts:
@@ -94,7 +98,7 @@ def find_packing(name: str, cells: Sequence[str], order: str | None, say: Say) -
     if not re.fullmatch(r"\d+([./-]\d+)?", cells[0]):
         return None
     texts = list(dict.fromkeys(cells))[:_JUDGED]
-    fitting = _fitting(texts, order)
+    fitting = _fitting(texts, order, clocks=not names_a_unit(name))
     for packing in fitting:
         # These are no one's plain numbers, and 2011-12 is December only if the others are months.
         seasons = "N" in packing.layout and len(texts) > 1
@@ -125,9 +129,28 @@ def find_packing(name: str, cells: Sequence[str], order: str | None, say: Say) -
     return None
 
 
-def _fitting(texts: Sequence[str], order: str | None) -> dict[Packing, Floats]:
+def names_a_unit(name: str) -> bool:
+    """Such as "time (s)", "t_ms" or "year"."""
+    return bool(_UNIT.search(name))
+
+
+def looks_like_clock(cells: Sequence[str]) -> bool:
+    """Whether numbers skip from 59 seconds to the next minute, however uneven their steps are."""
+    clock = re.compile(r"((?:[01]?\d|2[0-3])[0-5]\d)([0-5]\d)(\d{3})?")
+    minutes, seconds = set(), set()
+    for text in cells:
+        if not (match := clock.fullmatch(text)):
+            return False
+        minutes.add(match[1])
+        seconds.add(match[2])
+    return len(seconds) > 30 and len(minutes) > 1
+
+
+def _fitting(texts: Sequence[str], order: str | None, *, clocks: bool) -> dict[Packing, Floats]:
     fitting, widest = {}, max(map(len, texts))
     for packing in PACKINGS.values():
+        if packing.is_clock and not clocks:
+            continue
         if order and "".join(dict.fromkeys(packing.layout)).lower()[:3] != order:
             continue
         lost = len(packing.layout) - widest
@@ -139,6 +162,9 @@ def _fitting(texts: Sequence[str], order: str | None) -> dict[Packing, Floats]:
 
 def _is_beyond_chance(packing: Packing, texts: Sequence[str], ticks: Floats) -> bool:
     """Samples after 30, 45, 120 and 240 minutes fit hhmm too, and are more even that way."""
+    if packing.layout == "hhmm" and all(1800 <= int(text) <= 2100 for text in texts):
+        # So do the years 1940, 1950, 2000 and 2010.
+        return False
     steps = np.abs(np.diff(ticks))
     padded = any(re.match(r"0\d", text) for text in texts)
     many_dates = len(texts) >= 10 and not packing.is_clock and len(packing.layout.strip(".Q")) >= 6
@@ -155,6 +181,7 @@ def _seconds(packing: Packing, texts: Sequence[str]) -> Floats | None:
 
 
 def _unevenness(ticks: Floats) -> float:
-    """The mean step over the median one."""
+    """1 for equal steps, plus their mean distance from the usual step, as a share of it."""
     steps = np.abs(np.diff(ticks))
-    return float(steps.mean() / np.median(steps)) if np.median(steps) else np.inf
+    usual = np.quantile(steps, 0.5, method="lower")
+    return float(1 + np.abs(steps - usual).mean() / usual) if usual else np.inf

@@ -20,12 +20,23 @@ _TIME = re.compile(
     r"|when|jahr|période?|period|m?jd|elapsed|année|annee|año|ano|anno|jaar|monat|mois|mes|woche"
     r"|uhrzeit|(fiscal|calendar|financial) year|fy)( (s|ms|us|ns|sec|min|h|utc|no|number|index))?"
 )
-_TIME_OF_DAY = re.compile(r"(\w+ )?(time|zeit|uhrzeit|heure|hora|hour|hhmm(ss)?)( utc)?")
-#: What a sheet works out from its dates, which is no measurement.
-_FROM_DATES = re.compile(
-    r"(day of )?(year|quarter|month|week)( no| number)?|week ?day|dow|doy|day|hour"
-    r"|(is )?(holiday|weekend)"
+#: Not just any word may come first: a "response time" is a measurement.
+_TIME_OF_DAY = re.compile(
+    r"((local|utc|clock|start|end|obs|observation|sample) )?"
+    r"(time|zeit|uhrzeit|heure|hora|hour|hhmm(ss)?)( utc)?"
 )
+#: What a sheet works out from its dates, which is no measurement, and the most that it can be.
+_FROM_DATES = {
+    "year": 2200,
+    "day of year|doy": 366,
+    "week( no| number)?": 53,
+    "day( of month)?": 31,
+    "hour": 24,
+    "month( no| number)?": 12,
+    "day of week|week ?day|dow": 7,
+    "quarter( no| number)?": 4,
+    "(is )?(holiday|weekend)": 1,
+}
 #: Times, if the column is in order; else measurements, such as a response time.
 _SURELY_TIME = re.compile(r"time ?stamp|date ?time|time|date|t|ts|year")
 _COUNTER = re.compile(r"(\w+ )*id|index|idx|row|k|i|step|no|nr|#|sample|frame|unnamed 0")
@@ -80,7 +91,8 @@ def choose_roles(
         told = " with ".join(shown(names[index]) for index in time)
         say(f"time: {told or 'none found, so rows count as 1 apart'} (--time)")
     kinds = {index: kind for index, kind in kinds.items() if index not in time}
-    if not options.group and (groups := _choose_group(table, kinds, time, whole=whole)):
+    spare = bool(observed) or list(kinds.values()).count("number") > 1
+    if not options.group and (groups := _choose_group(table, kinds, time, spare, whole=whole)):
         say(f"group: {shown(names[groups[0]])} (--group, or --group none)")
     if not observed:
         numeric = [index for index in kinds if kinds[index] != "time" and index not in groups]
@@ -95,14 +107,20 @@ def choose_roles(
     pair = _position(names, observed) if options.metres else []
     observed = pair + [index for index in observed if index not in pair]
     parts = [calendar_part(_words(names[index])) for index in time]
-    if len(time) == 2 and _TIME_OF_DAY.fullmatch(_words(names[time[1]])):
-        parts[1] = clock_layout(table.columns[time[1]]) or parts[1]
+    if len(time) == 2 and _TIME_OF_DAY.search(_words(names[time[1]])):
+        parts[1] = clock_layout(names[time[1]], table.columns[time[1]]) or parts[1]
     return Roles(observed, time, parts, groups, inputs, bool(pair))
 
 
 def plain_label(text: str) -> str:
     """What is left of a label without the ways in which typing it may vary."""
     return _folded(text).rstrip(".")
+
+
+def holds_times(name: str, cells: Sequence[str], options: ReadOptions) -> bool:
+    """Whether a column has dates, or has numbers and is named for a time."""
+    kind = _kind(cells, options)
+    return kind == "time" or (kind == "number" and bool(_TIME.fullmatch(_words(name))))
 
 
 def _folded(name: str) -> str:
@@ -172,7 +190,7 @@ def _choose_time(table: Table, kinds: dict[int, str], kept: int, *, whole: bool)
         named = [index for index in kinds if _TIME_OF_DAY.fullmatch(words[index])]
         # A runner's log has a "time" too, but one row a day.
         repeats = 2 * variety(date)[0] <= len(table.lines)
-        packed = [index for index in named if repeats and clock_layout(columns[index])]
+        packed = [i for i in named if repeats and clock_layout(table.names[i], columns[i])]
         timed = any(":" in text for text in columns[date][:50])
         return [date, *([] if timed else clocks[:1] or packed[:1] or hours)]
     if clocks:
@@ -225,9 +243,19 @@ def _without_bookkeeping(
     left = [
         index
         for index in free
-        if not (fixed and index in pair) and not _FROM_DATES.fullmatch(_words(table.names[index]))
+        if not (fixed and index in pair) and not _is_from_dates(table, index)
     ]
     return left if any(kinds[index] == "number" for index in left) else free
+
+
+def _is_from_dates(table: Table, index: int) -> bool:
+    """The name alone would take the Dow, or a meter's "day" beside its "night"."""
+    words = _words(table.names[index])
+    for pattern, most in _FROM_DATES.items():
+        if re.fullmatch(pattern, words):
+            values = {v for text in set(table.columns[index]) for v in readings(text).values()}
+            return values <= set(range(most + 1))
+    return False
 
 
 def _mostly_rises(cells: Sequence[str], share: float = 0.8) -> bool:
@@ -237,8 +265,9 @@ def _mostly_rises(cells: Sequence[str], share: float = 0.8) -> bool:
 
 
 def _choose_group(
-    table: Table, kinds: dict[int, str], time: list[int], *, whole: bool
+    table: Table, kinds: dict[int, str], time: list[int], spare: bool, *, whole: bool
 ) -> list[int]:
+    """`spare` is whether a measurement is left if a column of numbers is taken for labels."""
     rows = len(table.lines)
     counts = {
         index: len({plain_label(text) for text in set(table.columns[index])} - {""})
@@ -262,7 +291,7 @@ def _choose_group(
         for index, count in counts.items():
             labels = kinds[index] == "text" or bool(_COUNTER.fullmatch(_words(table.names[index])))
             # Numbers such as a store's are labels if the same few come at nearly every time.
-            whole_numbers = all(map(str.isdecimal, table.columns[index]))
+            whole_numbers = spare and all(map(str.isdecimal, table.columns[index]))
             labels = labels or (
                 whole_numbers and 0.8 * count * len(set(stamps)) <= rows >= 5 * count
             )

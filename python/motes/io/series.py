@@ -103,11 +103,8 @@ class SeriesReader:
         def numbers(index: int) -> NumberReader:
             cells = table.columns[index]
             mark = likely or _usual_mark(cells, table.separator, whole)
-            if (
-                table.separator == ";"
-                and mark
-                and not (likely or options.decimal or "." not in cells[0])
-            ):
+            guessed = mark and not likely and not options.decimal
+            if guessed and table.separator == ";" and "." in cells[0]:
                 say(
                     f"{WARNING}the point in {shown(cells[0])} is read as a decimal mark; "
                     "if it marks thousands, give --decimal comma"

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import date, timedelta
 
-from .packed import PACKINGS
+from .numbers import is_missing
+from .packed import PACKINGS, names_a_unit
 
 _FULL = ("year", "month", "day", "hour", "minute", "second")
 _SPELLINGS = {"yr": "year", "qtr": "quarter", "hr": "hour", "doy": "day", "day of year": "day"}
@@ -33,14 +34,18 @@ def from_hour(places: dict[str | None, int]) -> list[int]:
     return _leading(places, _FULL[3:])
 
 
-def clock_layout(cells: Sequence[str]) -> str | None:
+def clock_layout(name: str, cells: Sequence[str]) -> str | None:
     """How a column beside a date writes times of day without colons: 930, 093000 or 9.30."""
-    texts = set(cells)
-    widest = max(map(len, texts))
+    texts = [text for text in set(cells) if not is_missing(text)]
+    widest = max(map(len, texts), default=0)
     layout = "hh.mm" if "." in "".join(texts) else "hhmmss" if widest > 4 else "hhmm"
-    # 9.5 and 9.25 may be decimal hours.
-    whole = layout != "hh.mm" or all(text[-3:-2] == "." for text in texts)
-    return layout if widest > 2 and whole and all(map(PACKINGS[layout].read, texts)) else None
+    fractions = {text.partition(".")[2] for text in texts} - {"00"}
+    # 9.5, 9.50 and 9.25 may be decimal hours.
+    decimal = fractions <= {"25", "50"} or any(len(fraction) != 2 for fraction in fractions)
+    if layout == "hh.mm" and fractions and decimal:
+        return None
+    fits = widest > 2 and all(map(PACKINGS[layout].read, texts))
+    return layout if fits and not names_a_unit(name) else None
 
 
 def joined(cells: Sequence[str], parts: Sequence[str | None]) -> str:

@@ -16,7 +16,7 @@ from .._arguments import Floats
 from .dates import SHORT_MONTH, TRIPLE, parse_clock, parse_date
 from .numbers import NumberReader, is_missing, readings
 from .options import TIME_UNITS, WARNING, ReadOptions, Say, cell_error, shown
-from .packed import PACKINGS, find_packing
+from .packed import PACKINGS, find_packing, looks_like_clock
 
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _EPOCH, _TICK, _DAY = datetime(1970, 1, 1), timedelta(microseconds=1), 86400 * 10**6
@@ -68,7 +68,7 @@ class TimeReader:
             self.kind = "date" if parse_clock(cells[0]) is None else "clock"
         if self.kind == "number" and options.time_unit:
             raise ValueError(f"--time-unit is for dates, and {shown(name)} holds plain numbers")
-        if self.kind == "number" and not given and _looks_like_packed_clock(cells):
+        if self.kind == "number" and not given and looks_like_clock(cells):
             say(
                 f"{WARNING}column {shown(name)} is read as plain numbers, but looks like hours, "
                 "minutes and seconds run together; if so, give "
@@ -233,15 +233,3 @@ def _refuse_days_as_years(name: str, cells: Sequence[str], lines: Sequence[int])
     if 2 * within >= len(found) and all(1 <= int(match[2]) <= 31 for match in found):
         problem = "may end in a day or a year; give --date-format %b-%d or --date-format %b-%y"
         raise cell_error(lines[0], name, cells[0], problem)
-
-
-def _looks_like_packed_clock(cells: Sequence[str]) -> bool:
-    clock = re.compile(r"([01]?\d|2[0-3])[0-5]\d([0-5]\d)(\d{3})?")
-    seconds = set()
-    for text in cells:
-        if not (match := clock.fullmatch(text)):
-            return False
-        seconds.add(match[2])
-    return (
-        len(seconds) > 30 and len({clock.sub(lambda m: m[0][: m.start(2)], t) for t in cells}) > 1
-    )

@@ -11,6 +11,7 @@ from dateutil.parser import parserinfo
 from .dates import parse_date
 from .numbers import readings
 from .options import ReadOptions, Say
+from .roles import holds_times
 from .table import Table
 
 _YEAR = re.compile(r"(1[6-9]|2[01])\d\d")
@@ -27,11 +28,12 @@ _FEWEST = 5
 def unfolded(table: Table, options: ReadOptions, say: Say, *, whole: bool) -> Table:
     """The table as it is, unless its columns are months, quarters, years or dates.
 
-    A user who names a time, or one of those columns, gets the table as it is.
+    A user who names a time, or one of those columns, gets the table as it is. So does one whose
+    rows have times.
     """
     if options.time or options.header_line == 0 or set(options.columns) - {"value"}:
         return table
-    turned = _by_season(table) or _by_label(table)
+    turned = _by_season(table, options) or _by_label(table, options)
     if turned is None or "value" in table.names:
         return table
     if not whole:
@@ -42,7 +44,7 @@ def unfolded(table: Table, options: ReadOptions, say: Say, *, whole: bool) -> Ta
     return turned
 
 
-def _by_season(table: Table) -> Table | None:
+def _by_season(table: Table, options: ReadOptions) -> Table | None:
     """A row for each year, and a column for each month or quarter."""
     years = [i for i, cells in enumerate(table.columns) if all(map(_YEAR.fullmatch, cells))]
     words = [name.lower().rstrip(".") for name in table.names]
@@ -51,6 +53,11 @@ def _by_season(table: Table) -> Table | None:
         if not years or [part for part, _ in places] != sorted(set(parts.values())):
             continue
         labels = [index for index in range(places[0][1]) if index != years[0]]
+        # Q1 to Q4 may be a survey's questions or a quaternion, on rows with times of their own.
+        keys = set(zip(*(table.columns[index] for index in (*labels, years[0])), strict=True))
+        timed = any(holds_times(table.names[i], table.columns[i], options) for i in labels)
+        if timed or years[0] > places[0][1] or len(keys) < len(table.lines):
+            continue
         records = [
             (line, [*(row[i] for i in labels), f"{row[years[0]]}-{part}", row[index]])
             for line, row in _rows(table)
@@ -64,7 +71,7 @@ def _by_season(table: Table) -> Table | None:
     return None
 
 
-def _by_label(table: Table) -> Table | None:
+def _by_label(table: Table, options: ReadOptions) -> Table | None:
     """A row for each series, and a column for each time."""
     # A line of years or dates passes for data.
     headless = table.names[:2] == ["1", "2"]
@@ -80,6 +87,9 @@ def _by_label(table: Table) -> Table | None:
     elif any(parse_date(rows[0][1][index]) for index in places):
         return None
     labels = [i for i in range(places[0]) if len({row[i] for _, row in rows}) == len(rows)]
+    if any(holds_times(head[i], table.columns[i][headless:], options) for i in labels):
+        # The rows have times of their own, so 1600, 1610, ... are wavelengths or sensors' numbers.
+        return None
     words = [index for index in labels if not readings(rows[0][1][index])]
     records = [
         (line, [row[(words or labels)[0]] if labels else f"line {line}", head[index], row[index]])
