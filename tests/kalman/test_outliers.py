@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import motes
 from kalman.gaussians import assert_close, disguised, each_rule, random_system
@@ -128,3 +128,15 @@ def test_a_forecast_has_the_variance_of_the_heavy_tails(make, start):
     np.testing.assert_allclose(make(model, df=5).forecast(3).observation_cov, states + noise)
     with pytest.warns(motes.MotesWarning, match="df=2 .* no variance"):
         make(model, df=2).forecast(1)
+
+
+@pytest.mark.parametrize("level", [0.5, 0.95, 0.99])
+@pytest.mark.parametrize("df", [2.1, 4, 30])
+@pytest.mark.parametrize("spread", [0, 0.5, 1, 3, 30])
+def test_a_forecasts_interval_has_the_heavy_tails(spread, df, level):
+    ahead = motes.KalmanFilter(motes.LinearModel(1, 1, 0, 1, 5, spread**2), df=df).forecast(1)
+    lower, upper = (end.item() for end in ahead.observation_interval(level))
+    states = 5 + spread * stats.norm.ppf((np.arange(20_000) + 0.5) / 20_000)
+    exact = optimize.brentq(lambda y: stats.t.cdf(y - states, df).mean() - (1 + level) / 2, 5, 500)
+    assert (lower + upper) / 2 == pytest.approx(5)
+    assert upper - 5 == pytest.approx(exact - 5, rel=0.12 if spread else 1e-9)

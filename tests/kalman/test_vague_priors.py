@@ -1,4 +1,4 @@
-"""A prior that is vague beyond 16 digits gives the exact answer, or else a warning."""
+"""A prior that is vague beyond 16 digits is warned of, though the answer is mostly exact."""
 
 import functools
 
@@ -10,9 +10,10 @@ import motes
 
 Y = np.array([np.nan, 1.0, 3, 2, 5, 4, 7, 6, 9])
 DAYS = np.datetime64("2020-01-01") + np.arange(len(Y))
-each_that_warns = pytest.mark.parametrize(
+each_family = pytest.mark.parametrize(
     "build",
     [
+        motes.KalmanFilter,
         motes.RobustKalmanFilter,
         lambda model: motes.SwitchingKalmanFilter([model, model], 0.1),
         lambda model: motes.AdaptiveKalmanFilter(
@@ -26,13 +27,13 @@ def parabola(**prior):
     return motes.models.constant_acceleration(dimensions=1, acceleration_std=0, **prior)
 
 
-@each_that_warns
+@each_family
 def test_the_default_prior_on_daily_datetimes_is_warned_of(build):
     with pytest.warns(motes.MotesWarning, match="prior is too wide.*initial_std"):
         build(parabola()).smooth(Y, times=DAYS)
 
 
-@each_that_warns
+@each_family
 @pytest.mark.parametrize("way", ["step", "halves", "resume", "load"])
 def test_so_it_is_once_when_the_rows_come_one_by_one(build, way, tmp_path):
     subject = build(parabola())
@@ -56,7 +57,7 @@ def test_so_it_is_once_when_the_rows_come_one_by_one(build, way, tmp_path):
     assert len(caught) == 1
 
 
-@each_that_warns
+@each_family
 def test_either_mend_gives_least_squares(build):
     rows = np.arange(len(Y))
     expected = np.polyval(np.polyfit(rows[1:], Y[1:], 2), rows)
@@ -103,6 +104,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:the prior is too wide")
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("build", [motes.KalmanFilter, motes.UnscentedKalmanFilter])
 def test_the_native_step_loses_no_digits(build, case):
@@ -126,6 +128,40 @@ def test_a_continuous_measurement_loses_none_either():
         )
         return motes.KalmanBucyFilter(model).smooth(Y, times=dt * np.arange(len(Y)))
 
-    in_seconds, in_days = smoothed(DAY, 1e6), smoothed(1.0, 1e6)
+    with pytest.warns(motes.MotesWarning, match="prior is too wide"):
+        in_seconds = smoothed(DAY, 1e6)
+    in_days = smoothed(1.0, 1e6)
     np.testing.assert_allclose(in_seconds.mean[:, 0], in_days.mean[:, 0], atol=1e-7)
     np.testing.assert_allclose(in_seconds.std[:, 0], in_days.std[:, 0], rtol=1e-7)
+
+
+def test_many_series_are_warned_of_once():
+    seconds = np.arange(len(Y), dtype=float)
+    with pytest.warns(motes.MotesWarning, match="prior is too wide") as caught:
+        times = [seconds, 86400 * seconds, 86400 * seconds]
+        motes.run_many(motes.KalmanFilter(parabola()), [Y] * 3, times=times)
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("stepping", [False, True])
+def test_a_continuous_measurement_is_warned_of(stepping):
+    def filtered(dt):
+        subject = motes.KalmanBucyFilter(
+            motes.ContinuousModel(
+                motes.Normal([0, 0, 0], 1e6), lambda x, step: [*x[1:], 0], 0, lambda x, step: x[0]
+            )
+        )
+        for k, y in enumerate(Y) if stepping else ():
+            subject.step(y, t=dt * k)
+        return stepping or subject.run(Y, times=dt * np.arange(len(Y)))
+
+    filtered(1.0)
+    with pytest.warns(motes.MotesWarning, match="prior is too wide"):
+        filtered(86400.0)
+
+
+def test_vague_terms_that_cancel_are_warned_of():
+    F, H, Q = np.diag([1, 0.5]), np.ones((2, 2)), np.diag([0, 0.1])
+    model = motes.LinearModel(F, H, Q, np.eye(2), [0, 0], 1e40 * np.eye(2))
+    with pytest.warns(motes.MotesWarning, match="prior is too wide"):
+        motes.KalmanFilter(model).run([[1, 2], [3, 1], [2, 2], [0, 1]])

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,11 +17,12 @@ from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
 from ..distributions.algebra import ZERO, select, vector
-from ..filtering.base import SLICE_SECONDS, Columns, Filter
+from ..filtering.base import SLICE_SECONDS, Columns
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
 from ..filtering.substeps import on_all_parts
 from ..kalman import KalmanFilter
+from ..kalman._vagueness import WatchedFilter
 from ..model.law import Law
 from ..model.layout import T
 from ..model.pace import ExplainedFailure
@@ -40,7 +41,7 @@ class _Sightings(NamedTuple):
     when: Floats
 
 
-class KalmanBucyFilter(Filter):
+class KalmanBucyFilter(WatchedFilter[Result]):
     """The exact filter of a linear `ContinuousModel`. Its `y` is the cumulative Y at `times`.
 
     Args:
@@ -70,6 +71,8 @@ class KalmanBucyFilter(Filter):
         law = _held_until_seen(model, self._scheme.law(model._joint))
         self._inner = KalmanFilter(model._sampled(law, model.n_inputs + model.n_observed))
         self._sightings = self._no_sightings()
+        #: The covariances of the predictions of Y in the latest rows, while the prior is watched.
+        self._predictions: list[Floats] = []
 
     @property
     def model(self) -> ContinuousModel:
@@ -104,7 +107,7 @@ class KalmanBucyFilter(Filter):
         self._sightings = self._no_sightings()
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        columns = self._new_columns(1)
+        columns, self._predictions = self._new_columns(1), []
         self._run_some(row[None], not predict, columns)
         return float(columns["log_likelihoods"][0])
 
@@ -127,6 +130,15 @@ class KalmanBucyFilter(Filter):
                 columns["mean"][:done] = found["mean"][:done, :n]
                 columns["cov"][:done] = found["cov"][:done, :n, :n]
                 columns["log_likelihoods"][:done] = found["log_likelihoods"][:done]
+                if self._watch:
+                    self._predictions.append(found["innovation_cov"][:done].copy())
+
+    def _innovation_cov(self) -> Floats:
+        return np.asarray(self._predictions[-1][-1])
+
+    def _innovation_covs(self, result: Any) -> Floats:
+        covs, self._predictions = np.concatenate(self._predictions), []
+        return covs[-len(result) :]
 
     def _mean(self) -> Floats:
         return self._inner._mean()[: self._layout.n_states]

@@ -1,20 +1,21 @@
 """The warning about a prior that is too wide for 16 digits.
 
-The native step and its smoother pivot, and need none. It is for the filters that also merge
-Gaussians, or regress one on another.
+The native step pivots, and is then mostly still exact. It is not where vague terms cancel, as when
+two sensors see one sum of vague states, and nothing cheap tells the two cases apart.
 """
 
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._arguments import Floats, real_array, whole_number
 from .._records import Record
-from ..errors import warn
-from ..filtering.base import Filter, Filtered, exclusive
+from ..errors import collecting_warnings, warn
+from ..filtering.base import Columns, Filter, Filtered, exclusive
 from ..model.layout import K, Layout
 
 #: Beyond this ratio of two standard deviations, round-off in the larger one spoils the smaller.
@@ -54,6 +55,22 @@ class _Watch(NamedTuple):
         return None
 
 
+def review_series(layout: Layout, columns: Columns, spans: Iterable[slice]) -> None:
+    """Warn of the first of many series, each filtered from the prior, that it was too wide for."""
+    covs = columns["innovation_cov"]
+    if (watch := _Watch.new(layout)) is None or not len(covs):
+        return
+    if covs.max() / _WIDEST**2 <= min(covs[:, j, j].min() for j in range(layout.n_observed)):
+        return
+    with collecting_warnings() as messages:
+        for span in spans:
+            watch.after(columns["log_likelihoods"][span], covs[span], 0)
+            if messages:
+                break
+    for message in messages:
+        warn(message)
+
+
 class WatchedFilter(Filter[Filtered, Filtered]):
     """Warns if its first predictions were so wide that their round-off stays.
 
@@ -68,6 +85,10 @@ class WatchedFilter(Filter[Filtered, Filtered]):
     def _innovation_cov(self) -> Floats:
         """Of the last `_advance`, which observed something while there was a `_watch`."""
 
+    def _innovation_covs(self, result: Any) -> Floats:
+        """Of each row of the run that has just ended."""
+        return np.asarray(result.innovation_cov)
+
     def _begin(self, row: Floats) -> None:
         super()._begin(row)
         self._watch = _Watch.new(self._layout)
@@ -81,7 +102,7 @@ class WatchedFilter(Filter[Filtered, Filtered]):
 
     def _review(self, result: Any, first_row: int) -> None:
         if self._watch:
-            covs = result.innovation_cov
+            covs = self._innovation_covs(result)
             self._watch = self._watch.after(result.log_likelihoods, covs, first_row)
 
     @exclusive

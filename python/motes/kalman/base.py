@@ -16,14 +16,16 @@ from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
 from ..distributions.factor import constant_factor
-from ..errors import FilterError, warn
+from ..errors import FilterError
 from ..filtering.base import SLICE_SECONDS, Columns, Filter
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
 from ..model import Model
 from ..model.layout import K
 from ..model.rows import Clock, row_times
+from ._vagueness import WatchedFilter, review_series
 from .gate import nis_limit
+from .heavy_tails import with_heavy_tails
 from .result import KalmanResult
 from .rules import Rule
 from .step import GaussianStep
@@ -34,10 +36,12 @@ _OUTLYING = 0.999
 _WORK = 400_000_000
 
 
-class GaussianFilter(Filter[KalmanResult, KalmanResult]):
+class GaussianFilter(WatchedFilter[KalmanResult]):
     """One Gaussian, moved by the native square-root step. See `KalmanFilter` for the options."""
 
     _result_type: ClassVar[type[Result]] = KalmanResult
+    #: The entries of the last step that was taken under the watch on the prior.
+    _watched: Columns
 
     def __init__(
         self,
@@ -76,7 +80,7 @@ class GaussianFilter(Filter[KalmanResult, KalmanResult]):
 
     def step(self, y: ArrayLike, *, t: Any = None, u: ArrayLike | None = None) -> float:
         # Reading a row in Python takes several times as long as filtering it.
-        if self._steps_natively and self._lock.acquire(False):
+        if self._steps_natively and self._watch is None and self._lock.acquire(False):
             try:
                 last, origin, _, drift = self._clock
                 if (
@@ -97,7 +101,16 @@ class GaussianFilter(Filter[KalmanResult, KalmanResult]):
         self._engine.start(row)
 
     def _advance(self, row: Floats, predict: bool) -> float:
-        return self._engine.advance(row, predict)
+        if self._watch is None or np.isnan(row[self._layout.observed]).all():
+            return self._engine.advance(row, predict)
+        # Only a run reports the prediction, but this must not count as one of a run's rows.
+        self._watched, before = self._new_columns(1), self._engine.rows_run
+        values = self._watched["log_likelihoods"]
+        try:
+            self._engine.run(row[None], not predict, 0.0, values, self._watched, None)
+        finally:
+            self._rows_taken -= self._engine.rows_run - before
+        return float(values[0])
 
     def _mean(self) -> Floats:
         return self._engine.mean()
@@ -133,7 +146,10 @@ class GaussianFilter(Filter[KalmanResult, KalmanResult]):
         self._engine.run(rows, update_first, SLICE_SECONDS, values, columns, trail)
 
     def _count_rows(self) -> int:
-        return self._engine.rows_run
+        return self._rows_taken + self._engine.rows_run
+
+    def _innovation_cov(self) -> Floats:
+        return np.asarray(self._watched["innovation_cov"][0])
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         state = self._engine.snapshot()[:2]
@@ -168,33 +184,32 @@ class GaussianFilter(Filter[KalmanResult, KalmanResult]):
             k, model = unknown[0], self._model
             cause = model._diagnose(model._observation, columns["mean"][[k]], rows[k], "moments")
             raise FilterError(int(rows[k, K]), cause or "the observation gives NaN or infinity")
-        return Forecast(
+        ahead = Forecast(
             mean=columns["mean"],
             cov=columns["cov"],
             times=row_times(rows, origin),
             names=self._layout.names,
             angles=self._layout.angles,
             observation_mean=seen,
-            observation_cov=columns["innovation_cov"] + self._variance_of_tails(columns, rows),
+            observation_cov=columns["innovation_cov"],
         )
+        df = self._options["df"]
+        return ahead if df is None else with_heavy_tails(ahead, self._noise_scales(ahead, rows), df)
 
-    def _variance_of_tails(self, columns: Columns, rows: Floats) -> Floats | float:
-        """What Student's t has beyond its scale, which is all that `innovation_cov` holds of it."""
-        if (df := self._options["df"]) is None:
-            return 0.0
-        if df <= 2:
-            warn(
-                f"with df={df:g} the observations have no variance, so a forecast gives their "
-                "scale in its place, and its intervals are too narrow"
-            )
-            return 0.0
+    def _noise_scales(self, ahead: Forecast, rows: Floats) -> Floats:
+        """The measurement noise's own part of each row's `observation_cov`."""
+        n = self._layout.n_states
+        # A linear law's noise does not depend on the spread of the state.
+        plain = np.zeros((n, n)) if self._model._observation.is_linear_gaussian(n) else None
         noises = np.array(
             [
-                self._step.observation_at(mean, constant_factor(cov), row).noise
-                for mean, cov, row in zip(columns["mean"], columns["cov"], rows, strict=True)
+                self._step.observation_at(
+                    mean, constant_factor(cov) if plain is None else plain, row
+                ).noise
+                for mean, cov, row in zip(ahead.mean, ahead.cov, rows, strict=True)
             ]
         )
-        return np.asarray(noises @ noises.swapaxes(1, 2) * (2 / (df - 2)))
+        return np.asarray(noises @ noises.swapaxes(1, 2))
 
     def _run_aside(
         self, rows: Floats, fresh: bool, values: Floats, columns: Columns | None
@@ -275,6 +290,9 @@ class GaussianFilter(Filter[KalmanResult, KalmanResult]):
                 except FilterError as error:
                     errors[index] = error
             first = max(last, first + 1)
+        if details:
+            spans = enumerate(map(slice, bounds[:-1], bounds[1:]))
+            review_series(self._layout, columns, (it for i, it in spans if i not in errors))
         return columns, errors
 
     def _settings(self) -> Record:
