@@ -109,3 +109,15 @@ def test_given_times_may_differ_in_their_last_place():
     assert scores == result.log_likelihoods.tolist()
     with pytest.raises(ValueError, match="times must not decrease"):
         subject.run(Y[:2], times=[1.7e9, 1.7e9 - 1e-5])
+
+
+def test_round_off_never_swallows_a_real_step():
+    timer = motes.Model([0.0], lambda x, step: x + step.dt, lambda x, step: motes.Normal(0, 1))
+    subject = motes.KalmanFilter(timer)
+    subject.step(0.0, t=1.7e9)
+    for _ in range(10_000):
+        subject.predict(dt=2.0**-10)
+    subject.step(0.0, t=1.7e9 + 10_001 * 2.0**-10)
+    assert subject.mean[0] == 10_001 * 2.0**-10
+    with pytest.raises(ValueError, match="row 2 is 1 before"):
+        subject.run([0.0] * 3, times=1.7e15 + np.array([0, 3, 2]))

@@ -16,7 +16,10 @@ from .layout import DT, K, Layout, T
 #: The spacing of datetimes is the median of this many of the latest gaps.
 _GAPS = 31
 #: Two ways of computing one time, such as 3 * 0.1 and 0.3, may differ by this many last places.
-_ULPS = 4
+_ULPS = 1
+#: The bound on round-off grows without end, so a step forward that is more than this share of the
+#: one before always counts.
+_NEGLIGIBLE = 1e-3
 
 
 class Clock(NamedTuple):
@@ -63,8 +66,8 @@ class Clock(NamedTuple):
         """The time from the last row to `t`, and 0 if round-off is all that parts them."""
         if self.row is None:
             return 0.0
-        dt = t - self.row[T]
-        return 0.0 if -self.drift - _ULPS * math.ulp(t) <= dt <= self.drift else float(dt)
+        dt, ahead = t - self.row[T], min(self.drift, _NEGLIGIBLE * self.row[DT])
+        return 0.0 if -self.drift - _ULPS * math.ulp(t) <= dt <= ahead else float(dt)
 
     def steps_to(self, times: Floats) -> Floats:
         """`elapsed`, for each of a series of times."""
