@@ -146,7 +146,7 @@ class Equation:
         first = at(self.drift, x, start)
         second = at(self.drift, moved(first, half), start + half)
         third = at(self.drift, moved(second, half), start + half)
-        fourth = at(self.drift, moved(third, span), end)
+        fourth = at(self.drift, moved(third, span), _just_before(end, span))
         stages = zip(first, second, third, fourth, strict=True)
         return moved([a + (b + c) * 2.0 + d for a, b, c, d in stages], span * (1 / 6))
 
@@ -215,7 +215,7 @@ class Equation:
         def ends(length: Expr) -> Iterator[list[Expr]]:
             for noise in (apply("sqrt", length), -apply("sqrt", length)):
                 state = [here[i] + now[i] * length + kicks[i] * noise for i in range(n)]
-                yield at(coefficients, state, time + length)
+                yield at(coefficients, state, _just_before(time + length, length))
 
         (up, down), (half_up, half_down) = ends(span), ends(span * 0.5)
         shifts = [(a + b) * 0.5 - c for a, b, c in zip(up, down, now, strict=True)]
@@ -253,6 +253,11 @@ class Equation:
         return fastest
 
 
+def _just_before(end: Expr, span: Expr) -> Expr:
+    """A step's last moment. What changes at its very end, as a schedule does, is the next one's."""
+    return end - apply("min", span, span * 1e-8 + abs(end) * 2.0**-52)
+
+
 def _missed_in_time(value: Expr, state: Sequence[Expr], by_slope: bool) -> Expr:
     """How much of the value's integral over a step, at a fixed state, a straight line misses.
 
@@ -262,7 +267,8 @@ def _missed_in_time(value: Expr, state: Sequence[Expr], by_slope: bool) -> Expr:
         return ZERO
     time, span = symbol(*TIME), symbol(*SPAN)
     shares = [index / _GLANCES for index in range(_GLANCES + 1)]
-    course = [at([value], state, time + span * share)[0] for share in shares]
+    times = [*(time + span * share for share in shares[:-1]), _just_before(time + span, span)]
+    course = [at([value], state, moment)[0] for moment in times]
     rise = course[-1] - course[0]
     gaps = (abs(v - course[0] - rise * share) for v, share in zip(course, shares, strict=True))
     missed = total(gaps) * (1 / _GLANCES)
