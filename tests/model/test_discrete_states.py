@@ -90,3 +90,15 @@ def test_a_list_of_distributions_gets_its_mend():
             lambda x, step: x,
             lambda x, step: [motes.Normal(x[0], 1), motes.Poisson(np.exp(x[0]))],
         )
+
+
+@pytest.mark.parametrize("make", [motes.UnscentedKalmanFilter, motes.RegularizedParticleFilter])
+def test_a_continuous_state_may_draw_its_regime(make):
+    def transition(x, step):
+        chance = 1 / (1 + np.exp(-x[0]))
+        return motes.Normal(2 * step.draw(motes.Categorical([1 - chance, chance])), 1)
+
+    model = motes.Model([0.0], transition, lambda x, step: motes.Normal(x, 1))
+    options = {"seed": 1} if make is motes.RegularizedParticleFilter else {}
+    # Four standard errors of a mean of 1,000, whose variance is 2.
+    assert make(model, **options).run([np.nan] * 2).mean[1, 0] == pytest.approx(1, abs=0.18)

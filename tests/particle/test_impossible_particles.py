@@ -56,3 +56,13 @@ def test_an_impossible_row_is_not_blamed_on_the_dead():
     )
     with pytest.raises(motes.FilterError, match=r"row 1: .*impossible for every particle"):
         motes.ParticleFilter(bounded, threshold=0, seed=1).run([1.5, 100])
+
+
+def test_nor_is_an_invalid_observation():
+    bounded = motes.Model(
+        motes.Normal(1, 1),
+        lambda x, step: np.sqrt(x),
+        lambda x, step: motes.Uniform(x - 1, x + step.u[0]),
+    )
+    with pytest.raises(motes.FilterError, match="row 1: in the observation"):
+        motes.ParticleFilter(bounded, threshold=0, seed=1).run([1.5, 1.2], inputs=[1, -2])

@@ -144,23 +144,27 @@ class Law(Recordable):
 
     @cached_property
     def chained_labels(self) -> list[int]:
-        """The components that follow a Markov chain: `Categorical`, with chances set by the state.
+        """The components that follow a Markov chain: `Categorical`, with chances that they set.
 
         They name a case and measure nothing, so the values between them mean nothing.
         """
-
-        def is_chained(part: Distribution) -> bool:
-            reads = symbols(part._expressions()) if isinstance(part, Categorical) else ()
-            return any(kind == "x" for kind, _ in reads)
-
-        if is_chained(self.distribution):
-            return [0]
+        law = self.distribution
+        if isinstance(law, Categorical):
+            return [0] if ("x", 0) in self.symbols else []
         owners = [draw for draw in self.draws for _ in range(draw.size)]
-        chained = {("draw", index) for index, draw in enumerate(owners) if is_chained(draw)}
-        if not chained or self.why_no_mean():
+        chances = {
+            ("draw", index): symbols(draw._expressions())
+            for index, draw in enumerate(owners)
+            if isinstance(draw, Categorical)
+        }
+        if not chances or self.why_no_moments():
             return []
-        reads = [symbols([entry]) for entry in self.distribution._mean()]
-        return [index for index, read in enumerate(reads) if read and read <= chained]
+        labels: dict[Key, set[Key]] = {}
+        for index, (mean, noises) in enumerate(zip(law._mean(), law._factor(), strict=True)):
+            read = symbols([mean])
+            if read and read <= chances.keys() and all(noise.constant == 0 for noise in noises):
+                labels["x", index] = set().union(*(chances[draw] for draw in read))
+        return [index for (_, index), read in labels.items() if not read.isdisjoint(labels)]
 
     def sample(self, noise: Noise) -> list[Expr]:
         """A draw, with its angles wrapped."""

@@ -57,9 +57,10 @@ def explain_failure(
         particles = engine.particles()
         if stage != "predict" or np.isnan(observed).any():
             proposal = None
-        # If the row is impossible, whatever was NaN had no weight and is not the cause.
-        for start in range(0, 0 if kind == "impossible" else len(particles), _BATCH):
-            states = particles[start : start + _BATCH]
+        # What the model gives for a particle without weight is not the cause.
+        alive = np.flatnonzero(engine.weights())
+        for start in range(0, len(alive), _BATCH):
+            states = particles[alive[start : start + _BATCH]]
             if cause := replay(model, states, row, stage == "predict", proposal):
                 return cause
         if proposal is not None and kind == "impossible":
