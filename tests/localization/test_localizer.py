@@ -226,3 +226,13 @@ def test_a_maximum_range_in_single_precision_is_no_hit():
     seeing.update(STILL, [0.699], [0.0])
     np.testing.assert_array_equal(given.weights, blind.weights)
     assert not np.array_equal(seeing.weights, blind.weights)
+
+
+def test_a_door_that_was_mapped_shut_does_not_lose_a_robot():
+    cells = np.zeros((80, 100))
+    cells[[10, 30]], cells[31:] = 100, -1
+    options = {"initial_pose": [5, 2.05, 0], "initial_std": STILL, "kidnap_probability": 0}
+    tracker = Localizer(OccupancyMap(cells, 0.1), seed=1, **options)
+    for _ in range(5):
+        tracker.update(*corridor_scan("through", 30)[1])
+        assert not tracker.lost

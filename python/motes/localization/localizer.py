@@ -272,7 +272,7 @@ class Localizer(Recordable):
         """Whether this scan cannot have been taken from `pose`."""
         if not len(ranges):
             return False
-        near, through = self._robot.scan_fit(self.pose, ranges, angles)
+        near, through = self._robot.scan_fit(self.pose, ranges, angles, doors=not self.lost)
         allowed = _THROUGH_WHILE_LOST if self.lost else _THROUGH_WHILE_FOUND
         return near < _CALM_FIT or through > allowed
 

@@ -18,7 +18,7 @@ from ..distributions import Custom, Distribution, Normal, StudentT, Uniform
 from ..model import Model, Step
 from ..trace import wrap_angle
 from .likelihood_field import LikelihoodField
-from .occupancy import OccupancyMap
+from .occupancy import UNKNOWN, OccupancyMap
 from .poses import compose
 from .priors import draw_from_cells
 
@@ -138,17 +138,24 @@ class Robot:
     def _n_observed(self) -> int:
         return self.n_beams + 2 * self.n_sightings
 
-    def scan_fit(self, pose: Floats, ranges: Floats, angles: Floats) -> tuple[float, float]:
+    def scan_fit(
+        self, pose: Floats, ranges: Floats, angles: Floats, *, doors: bool
+    ) -> tuple[float, float]:
         """The shares of the beams that end near a wall, and that end far from any, behind one.
 
         People and new furniture cut beams short, and a beam through furniture that has gone still
-        ends on a wall. So the second kind is rare unless `pose` is wrong.
+        ends on a wall. So the second kind is rare unless `pose` is wrong. With `doors`, it leaves
+        out the beams that end in unmapped space, as they do through a door that was mapped shut.
         """
         assert self._field
         sensor = compose(pose, self.sensor_offset)
         ranges, angles = _thinned(ranges, angles, _TRACED_BEAMS)
         stray = self._field.score(sensor, ranges, angles) <= self._field.score_at(_NEAR_WALL)
-        through = self.floor._crosses_wall(sensor[:2], ranges[stray], sensor[2] + angles[stray])
+        lengths, headings = ranges[stray], sensor[2] + angles[stray]
+        through = self.floor._crosses_wall(sensor[:2], lengths, headings)
+        if doors:
+            ends = sensor[:2] + (lengths * [np.cos(headings), np.sin(headings)]).T
+            through &= self.floor.occupancy_at(ends) != UNKNOWN
         return float(1 - stray.mean()), float(through.sum() / len(ranges))
 
     def sighting_fit(self, pose: Floats, sightings: Floats) -> float:
