@@ -194,10 +194,14 @@ class GaussianFilter(WatchedFilter[KalmanResult]):
             observation_cov=columns["innovation_cov"],
         )
         df = self._options["df"]
-        return ahead if df is None else with_heavy_tails(ahead, self._noise_scales(ahead, rows), df)
+        return (
+            ahead
+            if df is None
+            else with_heavy_tails(ahead, self._noise_scales(ahead.mean, ahead.cov, rows), df)
+        )
 
-    def _noise_scales(self, ahead: Forecast, rows: Floats) -> Floats:
-        """The measurement noise's own part of each row's `observation_cov`."""
+    def _noise_scales(self, means: Floats, covs: Floats, rows: Floats) -> Floats:
+        """The measurement noise's own part of each row's `innovation_cov`, at these states."""
         n = self._layout.n_states
         # A linear law's noise does not depend on the spread of the state.
         plain = np.zeros((n, n)) if self._model._observation.is_linear_gaussian(n) else None
@@ -206,7 +210,7 @@ class GaussianFilter(WatchedFilter[KalmanResult]):
                 self._step.observation_at(
                     mean, constant_factor(cov) if plain is None else plain, row
                 ).noise
-                for mean, cov, row in zip(ahead.mean, ahead.cov, rows, strict=True)
+                for mean, cov, row in zip(means, covs, rows, strict=True)
             ]
         )
         return np.asarray(noises @ noises.swapaxes(1, 2))

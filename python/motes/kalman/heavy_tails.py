@@ -30,6 +30,11 @@ class HeavyTailedForecast(Forecast):
         return self.observation_mean - reach, self.observation_mean + reach
 
 
+def beyond_scale(df: float) -> float:
+    """The variance of Student's t, less its scale of 1; 0 where it has none."""
+    return 2 / (df - 2) if df > 2 else 0.0
+
+
 def with_heavy_tails(ahead: Forecast, scales: Floats, df: float) -> HeavyTailedForecast:
     """`scales` (S, m, m) is the part of `observation_cov` that is not a variance but a scale."""
     if df <= 2:
@@ -38,6 +43,6 @@ def with_heavy_tails(ahead: Forecast, scales: Floats, df: float) -> HeavyTailedF
             "holds their scale in its place; use observation_interval"
         )
     parts = {field.name: getattr(ahead, field.name) for field in fields(ahead)}
-    parts["observation_cov"] = ahead.observation_cov + (2 / (df - 2) if df > 2 else 0) * scales
+    parts["observation_cov"] = ahead.observation_cov + beyond_scale(df) * scales
     spread = standard_deviations(np.maximum(ahead.observation_cov - scales, 0))
     return HeavyTailedForecast(**parts, _df=df, _spread=spread, _scale=standard_deviations(scales))

@@ -15,6 +15,7 @@ from ..distributions.base import Noise
 from ..filtering import Filter
 from ..filtering.result import standard_deviations
 from ..kalman.base import GaussianFilter
+from ..kalman.heavy_tails import beyond_scale
 from ..model import Model
 from ..model.law import keys
 from ..particle import ParticleFilter
@@ -104,10 +105,10 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
         unknown = np.full(y.shape, np.nan)
         return gaussian(rows, y, unknown, unknown, result.log_likelihoods[first:])
     cov = result.innovation_cov[first:]
-    if isinstance(filter, GaussianFilter) and filter._settings()["df"]:
+    if isinstance(filter, GaussianFilter) and (df := filter._settings()["df"]):
         # The noise is the same on every row, so one row shows what its tails add.
-        state = {"mean": result.mean[:1], "cov": result.cov[:1]}
-        cov = cov + filter._variance_of_tails(state, series.head(1).rows(filter._layout)[0])
+        row = series.head(1).rows(filter._layout)[0]
+        cov = cov + beyond_scale(df) * filter._noise_scales(result.mean[:1], result.cov[:1], row)
     std = standard_deviations(cov)
     errors = np.where(np.isnan(y), np.nan, result.innovations[first:])
     return gaussian(rows, y, errors, std, result.log_likelihoods[first:])
