@@ -18,7 +18,8 @@ from ..distributions import Custom, Distribution, Normal, StudentT, Uniform
 from ..model import Model, Step
 from ..trace import wrap_angle
 from .likelihood_field import LikelihoodField
-from .occupancy import UNKNOWN, OccupancyMap
+from .map_files import UNKNOWN
+from .occupancy import OccupancyMap
 from .poses import compose
 from .priors import draw_from_cells
 
