@@ -19,7 +19,7 @@ from ..filtering import Filter, Result
 from ..filtering.base import Filtered
 from ..filtering.progress import in_background
 from ..model import BatchModel
-from ..model.layout import Layout, T
+from ..model.layout import Layout
 from ..model.rows import Clock, blank_rows, row_times, series_rows
 from .execution import check_executor, derived_seed, each, fresh, runs_natively, seed_of
 from .series import aligned, naming
@@ -40,6 +40,8 @@ class Batch:
     lengths: list[int]
     origins: list[int | None]
     first: int = 0
+    #: Whether they all have the same times.
+    alike: bool = False
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -50,7 +52,13 @@ class Batch:
         starts = np.cumsum([0, *self.lengths])
         marks = np.searchsorted(starts, np.linspace(0, starts[-1], count + 1)[1:-1])
         return [
-            Batch(self.rows[starts[a] : starts[b]], self.lengths[a:b], self.origins[a:b], a)
+            Batch(
+                self.rows[starts[a] : starts[b]],
+                self.lengths[a:b],
+                self.origins[a:b],
+                a,
+                self.alike,
+            )
             for a, b in pairwise(sorted({0, *marks.tolist(), len(self.lengths)}))
         ]
 
@@ -114,7 +122,8 @@ def run_many(
             stands as its own `FilterError`.
 
     Returns:
-        A result for each series: a dict if `series` is one, and otherwise a list.
+        A result for each series: a dict if `series` is one, and otherwise a list. Series with the
+        same times may share one read-only `times`.
 
     >>> results = run_many(KalmanFilter(model), [first_trip, second_trip])
     """
@@ -185,23 +194,24 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
 def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
     columns, errors = filter._run_many(batch.rows, batch.lengths, threads=threads)
     layout, kind = filter._layout, filter._result_type
-    columns["times"] = batch.rows[:, T].copy()
-    # A short series is filtered in about the time that a dataclass takes to construct, so the
-    # results are views that are put straight into bare instances.
-    if len(set(batch.lengths)) == 1:
+    if batch.alike:
         shape = len(batch.lengths), batch.lengths[0]
         views = [column.reshape(shape + column.shape[1:]) for column in columns.values()]
+        shared = row_times(batch.rows[: shape[1]], batch.origins[0])
+        shared.flags.writeable = False
+        times: Iterable[Any] = repeat(shared)
     else:
         views = [map(column.__getitem__, batch.spans) for column in columns.values()]
-    names, outcomes = [*columns, "names", "angles"], []
-    for values in zip(*views, repeat(layout.names), repeat(layout.angles)):
+        times = map(row_times, map(batch.rows.__getitem__, batch.spans), batch.origins)
+    # A short series is filtered in about the time that a dataclass takes to construct, so the
+    # results are views that are put straight into bare instances.
+    arrays = [*columns, "times"]
+    names, outcomes = [*arrays, "names", "angles"], []
+    for values in zip(*views, times, repeat(layout.names), repeat(layout.angles)):
         outcomes.append(result := kind.__new__(kind))
         result.__dict__.update(zip(names, values))  # noqa: B905
-    for index, origin in enumerate(batch.origins):
-        if origin is not None:
-            vars(outcomes[index])["times"] = row_times(batch.rows[batch.spans[index]], origin)
     for index, error in errors.items():
-        done = {name: getattr(outcomes[index], name)[: error.row] for name in columns}
+        done = {name: getattr(outcomes[index], name)[: error.row] for name in arrays}
         outcomes[index] = FilterError(error.row, error.cause, replace(outcomes[index], **done))
     return outcomes
 
@@ -259,4 +269,4 @@ def _read_alike(layout: Layout, series: Any, times: Any) -> Batch | None:
         np.tile(blank, (len(lengths), 1)) if even else np.concatenate([blank[:n] for n in lengths])
     )
     rows[:, layout.observed] = table.reshape(-1, width)
-    return Batch(rows, lengths, [origin] * len(lengths))
+    return Batch(rows, lengths, [origin] * len(lengths), alike=even)
