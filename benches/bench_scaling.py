@@ -6,7 +6,10 @@ Targets: two threads give 1.7x one at 1e5 particles; from 1e5 to 1e7 the cost st
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 import pytest
@@ -43,6 +46,34 @@ def test_threads(race, workload, threads):
         100_000,
         threads,
     )
+
+
+@each_workload
+def test_threads_in_a_typical_round(note, workload):
+    """A best round favours one thread, which needs only one quiet core.
+
+    Two filters side by side share nothing, and so show what the machine's second core can give.
+    """
+    y, inputs, _ = workloads.data(workload, 40)
+    model, count = getattr(workloads, workload)(), 100_000
+    two, one, other = (
+        partial(
+            motes.ParticleFilter(model, count, threshold=1, seed=1, threads=n).run, y, inputs=inputs
+        )
+        for n in (2, 1, 1)
+    )
+    with ThreadPoolExecutor(1) as pool:
+
+        def side_by_side():
+            aside = pool.submit(other)
+            one()
+            aside.result()
+
+        rounds = [[timeit(run, number=1) for run in (two, one, side_by_side)] for _ in range(60)]
+    medians = np.median(rounds, axis=0) / [1, 1, 2] / (count * len(y))
+    for name, seconds in zip(("2:", "1:", "two filters side by side"), medians, strict=True):
+        note(f"{workload}, 100,000 particles, by threads, median round", name, seconds, UNIT)
+    assert two().log_likelihood == one().log_likelihood
 
 
 @pytest.mark.parametrize("count", [10**5, 10**6, 10**7])
