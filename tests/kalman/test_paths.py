@@ -10,7 +10,8 @@ from kalman.gaussians import disguised, gappy, random_system
 from motes.kalman import base
 from motes.kalman.rules import Unscented
 from motes.kalman.step import GaussianStep
-from motes.model.rows import Clock, series_rows
+from motes.model.clock import Clock
+from motes.model.rows import series_rows
 
 NAN = np.nan
 FIELDS = ("mean", "cov", "log_likelihoods", "innovations", "innovation_cov", "nis", "outliers")

@@ -22,7 +22,8 @@ from ..io.output import check_destination
 from ..io.series import Series, SeriesReader
 from ..io.table import stream_table
 from ..io.wide import unfolded
-from ..model.rows import Clock, series_rows
+from ..model.clock import Clock
+from ..model.rows import series_rows
 from ..selection.execution import fresh, seed_of
 from ..selection.filters import suited_filters
 from .columns import Columns

@@ -25,9 +25,10 @@ from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
 from ..errors import warn
-from ..filtering.base import SLICE_SECONDS, Columns, Filter, exclusive
+from ..filtering.base import Filter, exclusive
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
+from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..filtering.substeps import take_in_parts
 from ..model.layout import DT, K, T
 from ..model.rows import row_times

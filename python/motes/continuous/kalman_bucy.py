@@ -17,16 +17,16 @@ from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
 from ..distributions.algebra import ZERO, select, vector
-from ..filtering.base import SLICE_SECONDS, Columns
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
+from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..filtering.substeps import on_all_parts
 from ..kalman import KalmanFilter
 from ..kalman._vagueness import WatchedFilter
+from ..model.clock import Clock
 from ..model.law import Law
 from ..model.layout import T
 from ..model.pace import ExplainedFailure
-from ..model.rows import Clock
 from ..trace import Expr, symbol
 from .model import JUMP, ContinuousModel, require_continuous
 from .schemes import gaussian

@@ -16,21 +16,12 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, whole_number
 from .._records import Record
+from ..model.clock import Clock
 from ..model.layout import K, Layout
-from ..model.rows import (
-    Clock,
-    blank_rows,
-    first_row,
-    next_row,
-    predicted_row,
-    series_rows,
-    updated_row,
-)
+from ..model.rows import blank_rows, first_row, next_row, predicted_row, series_rows, updated_row
 from . import checkpoint
 from .forecast import Forecast
 from .result import Result
-from .stepper import SLICE_SECONDS as SLICE_SECONDS
-from .stepper import Columns as Columns
 from .stepper import Stepper
 from .substeps import on_all_parts
 

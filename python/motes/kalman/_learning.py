@@ -17,7 +17,8 @@ from .._memory import require_memory
 from .._records import Record
 from ..errors import FilterError
 from ..filtering import Forecast, Result
-from ..filtering.base import SLICE_SECONDS, Columns, Filtered, exclusive
+from ..filtering.base import Filtered, exclusive
+from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..model.layout import K
 from ._gain_filter import forecast_from
 from ._vagueness import WatchedFilter

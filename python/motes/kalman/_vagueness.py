@@ -15,7 +15,8 @@ import numpy as np
 from .._arguments import Floats, real_array, whole_number
 from .._records import Record
 from ..errors import collecting_warnings, warn
-from ..filtering.base import Columns, Filter, Filtered, exclusive
+from ..filtering.base import Filter, Filtered, exclusive
+from ..filtering.stepper import Columns
 from ..model.layout import K, Layout
 
 #: Beyond this ratio of two standard deviations, round-off in the larger one spoils the smaller.

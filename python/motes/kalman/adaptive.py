@@ -18,7 +18,7 @@ from .._arguments import Floats, one_of, real_number
 from .._memory import require_memory
 from .._records import Record
 from ..distributions.algebra import ONE, ZERO, Exprs
-from ..filtering.base import Columns
+from ..filtering.stepper import Columns
 from ..model import Model
 from ..model.law import GaussianForm, Law
 from ..models._parameters import spreads

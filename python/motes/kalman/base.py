@@ -17,12 +17,14 @@ from .._memory import require_memory
 from .._records import Record
 from ..distributions.factor import constant_factor
 from ..errors import FilterError
-from ..filtering.base import SLICE_SECONDS, Columns, Filter
+from ..filtering.base import Filter
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
+from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..model import Model
+from ..model.clock import Clock
 from ..model.layout import K
-from ..model.rows import Clock, row_times
+from ..model.rows import row_times
 from ._vagueness import WatchedFilter, review_series
 from .gate import nis_limit
 from .heavy_tails import with_heavy_tails
@@ -193,12 +195,9 @@ class GaussianFilter(WatchedFilter[KalmanResult]):
             observation_mean=seen,
             observation_cov=columns["innovation_cov"],
         )
-        df = self._options["df"]
-        return (
-            ahead
-            if df is None
-            else with_heavy_tails(ahead, self._noise_scales(ahead.mean, ahead.cov, rows), df)
-        )
+        if (df := self._options["df"]) is None:
+            return ahead
+        return with_heavy_tails(ahead, self._noise_scales(ahead.mean, ahead.cov, rows), df)
 
     def _noise_scales(self, means: Floats, covs: Floats, rows: Floats) -> Floats:
         """The measurement noise's own part of each row's `innovation_cov`, at these states."""

@@ -14,8 +14,9 @@ from .._records import Record, Recordable
 from ..distributions import Normal
 from ..distributions.factor import check_covariance, constant_factor
 from ..errors import FilterError
+from ..model.clock import Clock
 from ..model.layout import Described, Layout, state_names
-from ..model.rows import Clock, blank_rows
+from ..model.rows import blank_rows
 from ..trace import refuse_randomness
 from ._gains import widened
 

@@ -18,8 +18,9 @@ from .._records import Record
 from ..errors import warn
 from ..filtering import Result
 from ..model import Model
+from ..model.clock import Clock
 from ..model.layout import K
-from ..model.rows import Clock, blank_rows
+from ..model.rows import blank_rows
 from ._gain_filter import (
     Arrays,
     GainFilter,

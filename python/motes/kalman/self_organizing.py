@@ -18,7 +18,8 @@ from .. import _core
 from .._arguments import Floats, real_array, real_number, whole_number
 from .._records import Record
 from ..filtering import Filter, Forecast, Result
-from ..filtering.base import SLICE_SECONDS, Columns, exclusive
+from ..filtering.base import exclusive
+from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..model.layout import DT, K, Layout, T, state_names
 from ..model.rows import blank_rows, row_times
 from ._channels import checked_sensor, states_from_channels

@@ -18,10 +18,11 @@ from ..distributions.base import Noise
 from ..distributions.continuous import Point
 from ..errors import FilterError, warn
 from ..trace import Expr, compile_program, refuse_randomness
+from .clock import Clock
 from .law import Law, keys, variables
 from .layout import Described, Layout, component_indices, state_names
 from .pace import ExplainedFailure
-from .rows import Clock, blank_rows
+from .rows import blank_rows
 from .step import Step
 
 #: Rows simulated between two chances to notice Ctrl-C.

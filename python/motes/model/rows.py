@@ -13,7 +13,7 @@ import numpy as np
 
 from .._arguments import Floats, real_array, real_number
 from .._memory import require_memory
-from .clock import Clock as Clock
+from .clock import Clock
 from .layout import DT, HEAD, K, Layout, T
 
 

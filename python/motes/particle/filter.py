@@ -21,8 +21,9 @@ from .._arguments import (
 from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
-from ..filtering.base import SLICE_SECONDS, Columns, exclusive
+from ..filtering.base import exclusive
 from ..filtering.result import Result
+from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..model import BatchModel, Model
 from ..model.layout import K
 from .callbacks import Callbacks

@@ -19,8 +19,9 @@ from ..filtering import Filter, Result
 from ..filtering.base import Filtered
 from ..filtering.progress import in_background
 from ..model import BatchModel
+from ..model.clock import Clock
 from ..model.layout import Layout
-from ..model.rows import Clock, blank_rows, row_times, series_rows
+from ..model.rows import blank_rows, row_times, series_rows
 from .execution import check_executor, derived_seed, each, fresh, runs_natively, seed_of
 from .series import aligned, naming
 

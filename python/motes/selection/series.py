@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 
 from .._arguments import Floats, real_array
 from ..filtering import Filter
+from ..model.clock import Clock
 from ..model.layout import Layout, T
-from ..model.rows import Clock, row_times, series_rows
+from ..model.rows import row_times, series_rows
 
 
 @dataclass(frozen=True, eq=False)
