@@ -1,7 +1,8 @@
 """Bayesian state estimation: write the model once in numpy, run every filter on it."""
 
-from . import localization, models, selection
+from . import _moved, localization, models, selection
 from ._core import __version__
+from .batch import run_many
 from .continuous import BranchingFilter, BranchingResult, ContinuousModel, KalmanBucyFilter, sde
 from .distributions import (
     Binomial,
@@ -18,6 +19,8 @@ from .distributions import (
 )
 from .errors import FilterError, MotesWarning, TraceError
 from .filtering import Filter, Forecast, Result, load
+from .fitting import Candidate, Fit, fit
+from .grid import PointMassFilter, PointMassResult
 from .kalman import (
     AdaptiveKalmanFilter,
     AdaptiveResult,
@@ -48,8 +51,6 @@ from .particle import (
     ParticleFilter,
     ParticleForecast,
     ParticleResult,
-    PointMassFilter,
-    PointMassResult,
     Recovery,
     RegularizedParticleFilter,
     SmoothedParticleResult,
@@ -57,7 +58,7 @@ from .particle import (
     regularize,
     resample,
 )
-from .selection import Candidate, Comparison, Fit, SimulationComparison, compare, fit, run_many
+from .selection import Comparison, SimulationComparison, compare
 from .trace import lookup, wrap_angle
 
 __all__ = [
@@ -137,3 +138,5 @@ __all__ = [
     "selection",
     "wrap_angle",
 ]
+
+_moved.install()

@@ -16,8 +16,8 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import motes
 from motes import models
+from motes.fitting.filters import EVERY
 from motes.selection import READY
-from motes.selection.filters import EVERY
 from oracles import joint_gaussian
 
 MODEL = motes.LinearModel(0.9, 1, 0.5, 1, 0, 2)

@@ -11,9 +11,9 @@ import find_the_true_model
 import motes
 import tune_volatility
 from motes import models
+from motes.batch.series import read_series
+from motes.fitting.patterns import find_cycle
 from motes.selection import statistics
-from motes.selection.patterns import find_cycle
-from motes.selection.series import read_series
 from oracles import joint_gaussian
 
 

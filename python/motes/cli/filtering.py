@@ -14,8 +14,10 @@ import numpy as np
 import motes
 
 from .._files import replacing
+from ..batch.execution import fresh, seed_of
 from ..errors import warn
 from ..filtering.progress import Progress
+from ..fitting.filters import suited_filters
 from ..io.future import future_times
 from ..io.options import ReadOptions, Say, shown
 from ..io.output import check_destination
@@ -24,8 +26,6 @@ from ..io.table import stream_table
 from ..io.wide import unfolded
 from ..model.clock import Clock
 from ..model.rows import series_rows
-from ..selection.execution import fresh, seed_of
-from ..selection.filters import suited_filters
 from .columns import Columns
 from .models import blaming, build_filter, check_inputs, find_model, model_files
 from .reading import as_arguments, is_piped, naming_file, read_whole, series_reader, standard_input

@@ -16,8 +16,8 @@ from typing import Any
 import motes
 
 from ..errors import TraceError
+from ..fitting.filters import AnyModel
 from ..io.options import Say, listed, shown
-from ..selection.filters import AnyModel
 
 _USABLE = AnyModel | motes.Filter | motes.Candidate
 _SHORT_NAMES = {"kf": "kalman", "ekf": "extended-kalman", "ukf": "unscented-kalman"}

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ._outputs import PICTURE_SUFFIXES, file_or_folder, prepare
+from .outputs import PICTURE_SUFFIXES, file_or_folder, prepare
 
 if TYPE_CHECKING:
     from ..localization.contest import Attempt

@@ -75,7 +75,7 @@ class BranchingResult(Result):
         return [*super()._summary(), *paths]
 
 
-class BranchingFilter(Filter[BranchingResult, BranchingResult]):
+class BranchingFilter(Filter[BranchingResult, BranchingResult], tag="BranchingFilter"):
     """Rybakov's filter of a `ContinuousModel`. Its `y` is the cumulative Y at `times`.
 
     Args:

@@ -22,7 +22,7 @@ from ..filtering.result import Result
 from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..filtering.substeps import on_all_parts
 from ..kalman import KalmanFilter
-from ..kalman._vagueness import WatchedFilter
+from ..kalman.vagueness import WatchedFilter
 from ..model.clock import Clock
 from ..model.law import Law
 from ..model.layout import T
@@ -41,7 +41,7 @@ class _Sightings(NamedTuple):
     when: Floats
 
 
-class KalmanBucyFilter(WatchedFilter[Result]):
+class KalmanBucyFilter(WatchedFilter[Result], tag="KalmanBucyFilter"):
     """The exact filter of a linear `ContinuousModel`. Its `y` is the cumulative Y at `times`.
 
     Args:

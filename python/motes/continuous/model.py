@@ -30,7 +30,7 @@ JUMP = (
 )
 
 
-class ContinuousModel(Described, Recordable):
+class ContinuousModel(Described, Recordable, tag="ContinuousModel"):
     """dX = drift dt + diffusion dW, measured as dY = signal dt + dV.
 
     The data are the cumulative Y at `times`. Only its changes carry information, so row 0, where

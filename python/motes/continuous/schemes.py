@@ -22,7 +22,7 @@ from ..trace import Expr, apply, jacobian, symbol, symbols
 from .equation import SPAN, TIME, Equation, at, replaced, without_zero_columns
 
 
-class FactoredNormal(MultivariateNormal):
+class FactoredNormal(MultivariateNormal, tag="FactoredNormal"):
     """`mean + root @ e`, with e standard normal: drawing needs no factorisation."""
 
     def __init__(self, mean: Any, root: Any) -> None:
@@ -51,7 +51,7 @@ class FactoredNormal(MultivariateNormal):
         return checks
 
 
-class QuadraticNormal(FactoredNormal):
+class QuadraticNormal(FactoredNormal, tag="QuadraticNormal"):
     """Adds `bends` (n, s * s) times the double integrals of the first s noises over a unit time.
 
     Those integrals have mean 0 and variance 1/2, and no two terms are correlated.

@@ -37,7 +37,7 @@ def drawn_value(distribution: Any, draw: Callable[[Distribution], list[Expr]]) -
     return traced_array(vector(components)) if distribution.shape else components[0]
 
 
-class Mixture(Distribution):
+class Mixture(Distribution, tag="Mixture"):
     """One of `components`, chosen with the probabilities `weights`, which sum to 1.
 
     >>> float(Mixture([0.9, 0.1], [Normal(0, 1), Normal(10, 5)]).mean)
@@ -170,7 +170,7 @@ _MAY_WRAP = {"wrap", "sin", "cos", "tan", "mod", "fmod", "floordiv", "floor", "c
 _serial = count()
 
 
-class Custom(Distribution):
+class Custom(Distribution, tag="Custom"):
     """A distribution given by its log-density. The functions are traced, like a model's own.
 
     Args:

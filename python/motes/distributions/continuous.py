@@ -53,7 +53,7 @@ class _Located(Componentwise):
         return self._spread_checks(self._SCALE, self._scale)
 
 
-class Normal(_Located):
+class Normal(_Located, tag="Normal"):
     """Independent Gaussian components. A standard deviation of 0 means no noise.
 
     >>> Normal([0.0, 5.0], 2.0).cov
@@ -78,7 +78,7 @@ class Normal(_Located):
         return True
 
 
-class Point(Normal):
+class Point(Normal, tag="Point"):
     """A value without noise: what a model function means when it returns no distribution."""
 
     def __init__(self, value: Any) -> None:
@@ -90,7 +90,7 @@ class Point(Normal):
         return [Check(ZERO, "it returns a value and not a distribution, so it has no density")]
 
 
-class Laplace(_Located):
+class Laplace(_Located, tag="Laplace"):
     """Independent components with density exp(-|y - loc| / scale) / (2 scale).
 
     >>> float(Laplace(0.0, 0.5).log_density(1.0))
@@ -114,7 +114,7 @@ class Laplace(_Located):
         return [math.sqrt(2) * scale for scale in self._scale]
 
 
-class StudentT(_Located):
+class StudentT(_Located, tag="StudentT"):
     """Independent heavy-tailed components: loc + scale * t, with `df` degrees of freedom.
 
     Its mean exists for df > 1, and its variance, which the Gaussian filters need, for df > 2.
@@ -159,7 +159,7 @@ class StudentT(_Located):
         return [Check(df > 2, "StudentT has no variance unless df is above 2") for df in self._df]
 
 
-class Uniform(Componentwise):
+class Uniform(Componentwise, tag="Uniform"):
     """Independent components, each uniform between `low` and `high`.
 
     >>> Uniform(0.0, [1.0, 4.0]).mean

@@ -35,7 +35,7 @@ def choose(probabilities: list[Expr], uniform: Expr) -> Expr:
     return total([0.0 * whole, *(select(point >= edge, 1.0, 0.0) for edge in inner_edges)])
 
 
-class Poisson(Componentwise):
+class Poisson(Componentwise, tag="Poisson"):
     """Independent counts with mean `rate`.
 
     >>> float(Poisson(2.0).log_density(0))
@@ -62,7 +62,7 @@ class Poisson(Componentwise):
         return [apply("sqrt", rate) for rate in self._rate]
 
 
-class Binomial(Componentwise):
+class Binomial(Componentwise, tag="Binomial"):
     """Independent counts of successes in `n` trials, each with chance `p`.
 
     >>> float(Binomial(10, 0.3).mean)
@@ -93,7 +93,7 @@ class Binomial(Componentwise):
         return [apply("sqrt", n * p * (1.0 - p)) for n, p in zip(self._n, self._p, strict=True)]
 
 
-class Categorical(Componentwise):
+class Categorical(Componentwise, tag="Categorical"):
     """One of the numbers 0, 1, ..., K - 1, with the K probabilities `probs`, which sum to 1.
 
     >>> float(Categorical([0.5, 0.0, 0.5]).mean)

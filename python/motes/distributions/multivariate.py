@@ -13,7 +13,7 @@ from .factor import check_covariance, constant_factor, traced_factor
 _NAME = "MultivariateNormal's cov"
 
 
-class MultivariateNormal(Distribution):
+class MultivariateNormal(Distribution, tag="MultivariateNormal"):
     """A Gaussian with `mean` (n,) and covariance `cov` (n, n), which may be singular.
 
     >>> MultivariateNormal([0, 0], [[2, 1], [1, 2]]).sample(5, seed=1).shape

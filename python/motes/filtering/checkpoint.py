@@ -2,7 +2,7 @@
 
 `manifest.json` has the format's name and version, the record as `content`, and a digest of the
 record and its arrays. In the record an array stands as {"$array": member, "dtype": ...,
-"shape": ...}, the member being its little-endian bytes in C order; an object as {"$class": name,
+"shape": ...}, the member being its little-endian bytes in C order; an object as {"$class": tag,
 "record": ...}; and NaN or infinity as {"$float": text}.
 """
 
@@ -22,7 +22,7 @@ import numpy as np
 from .._arguments import whole_number
 from .._files import replacing
 from .._memory import allowance
-from .._records import RECORDABLE, Recordable
+from .._records import Recordable, rebuild, record_of, tag_of
 
 FORMAT, VERSION = "motes checkpoint", 1
 
@@ -145,8 +145,8 @@ def _encode(value: Any, members: dict[str, bytes]) -> Any:
         name = f"arrays/{len(members)}"
         members[name] = value.astype(dtype, copy=False).tobytes()
         return {"$array": name, "dtype": dtype, "shape": value.shape}
-    if RECORDABLE.get(type(value).__name__) is type(value):
-        return {"$class": type(value).__name__, "record": _encode(value._to_record(), members)}
+    if (tag := tag_of(value)) is not None:
+        return {"$class": tag, "record": _encode(record_of(value), members)}
     raise TypeError(
         f"a {type(value).__name__} cannot be saved, since a checkpoint holds no code; "
         "pickle it instead"
@@ -166,9 +166,7 @@ def _decode(value: Any, members: dict[str, bytes]) -> Any:
             raise ValueError(f"its array {value['$array']!r} is missing, or is used twice")
         return _array(members.pop(value["$array"]), value["dtype"], value["shape"])
     if "$class" in value:
-        if value["$class"] not in RECORDABLE:
-            raise ValueError(f"it holds a {value['$class']!r}, which this motes does not have")
-        return RECORDABLE[value["$class"]]._from_record(_decode(value["record"], members))
+        return rebuild(value["$class"], _decode(value["record"], members))
     return {key: _decode(item, members) for key, item in value.items()}
 
 

@@ -1,7 +1,7 @@
 """The Kalman family."""
 
-from ._gain_filter import GainResult
 from .adaptive import AdaptiveKalmanFilter, AdaptiveResult
+from .gain_filter import GainResult
 from .h_infinity import HInfinityFilter
 from .linear import KalmanFilter
 from .multiplicative import MultiplicativeNoiseModel

@@ -21,10 +21,10 @@ from ..distributions.algebra import ONE, ZERO, Exprs
 from ..filtering.stepper import Columns
 from ..model import Model
 from ..model.law import GaussianForm, Law
-from ..models._parameters import spreads
+from ..models.parameters import spreads
 from ..trace import Expr, const, symbol
-from ._learning import LearningFilter, PredictedResult, Shapes
 from .laws import native_law
+from .learning import LearningFilter, PredictedResult, Shapes
 from .rules import Taylor
 from .step import GaussianStep
 
@@ -47,7 +47,7 @@ class AdaptiveResult(PredictedResult):
     observation_cov: Floats
 
 
-class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult]):
+class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult], tag="AdaptiveKalmanFilter"):
     """A Kalman filter that treats the model's noises as a first guess.
 
     A learned covariance keeps the model's dependence on the row, such as on `dt`, and a component

@@ -25,12 +25,12 @@ from ..model import Model
 from ..model.clock import Clock
 from ..model.layout import K
 from ..model.rows import row_times
-from ._vagueness import WatchedFilter, review_series
 from .gate import nis_limit
 from .heavy_tails import with_heavy_tails
 from .result import KalmanResult
 from .rules import Rule
 from .step import GaussianStep
+from .vagueness import WatchedFilter, review_series
 
 #: Without a gate, a heavy-tailed update counts a row as an outlier beyond this probability.
 _OUTLYING = 0.999

@@ -16,7 +16,7 @@ from .._core import StepFailure
 from .._records import Record
 from ..filtering import Result
 from ..model import Model
-from ._gain_filter import (
+from .gain_filter import (
     Arrays,
     GainFilter,
     GainResult,
@@ -25,13 +25,13 @@ from ._gain_filter import (
     output_matrix,
     wrapped,
 )
-from ._gains import covariance, square_factor
+from .gains import covariance, square_factor
 
 #: The state's two factors: of the matrix that sets the gains, and of the error that they leave.
 _DESIGN, _ERROR = 0, 1
 
 
-class HInfinityFilter(GainFilter[GainResult]):
+class HInfinityFilter(GainFilter[GainResult], tag="HInfinityFilter"):
     """A filter for a linear model whose noise may be biased, colored or chosen by an adversary.
 
     Whatever the disturbances are, the squared errors of `L @ mean`, summed over the rows observed,

@@ -12,7 +12,7 @@ from .steady import SteadyState, steady_state
 from .step import require_model
 
 
-class KalmanFilter(GaussianFilter):
+class KalmanFilter(GaussianFilter, tag="KalmanFilter"):
     """The Kalman filter and the Rauch-Tung-Striebel smoother, in square-root form.
 
     Args:

@@ -18,10 +18,10 @@ from ..model.clock import Clock
 from ..model.layout import Described, Layout, state_names
 from ..model.rows import blank_rows
 from ..trace import refuse_randomness
-from ._gains import widened
+from .gains import widened
 
 
-class MultiplicativeNoiseModel(Described, Recordable):
+class MultiplicativeNoiseModel(Described, Recordable, tag="MultiplicativeNoiseModel"):
     """A model for `RobustKalmanFilter`, in which one noise enters both lines:
 
         y[k]   = (C + sum of s_i[k] C_i) x[k] + (D + sum of s_i[k] D_i) w[k]

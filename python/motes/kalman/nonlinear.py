@@ -16,7 +16,7 @@ from .base import GaussianFilter
 from .rules import MAX_POINTS, GaussHermite, MonteCarlo, Taylor, Unscented
 
 
-class ExtendedKalmanFilter(GaussianFilter):
+class ExtendedKalmanFilter(GaussianFilter, tag="ExtendedKalmanFilter"):
     """The Kalman filter on the model's Taylor series, with exact derivatives.
 
     Args:
@@ -51,7 +51,7 @@ class ExtendedKalmanFilter(GaussianFilter):
         return super()._settings() | {"order": self._order, "iterations": self._iterations}
 
 
-class UnscentedKalmanFilter(GaussianFilter):
+class UnscentedKalmanFilter(GaussianFilter, tag="UnscentedKalmanFilter"):
     """The Kalman filter on 2 d + 1 sigma points, for d states and draws. It needs no derivatives.
 
     Args:
@@ -86,7 +86,7 @@ class UnscentedKalmanFilter(GaussianFilter):
         return super()._settings() | asdict(self._rule)
 
 
-class CubatureKalmanFilter(GaussianFilter):
+class CubatureKalmanFilter(GaussianFilter, tag="CubatureKalmanFilter"):
     """The Kalman filter on 2 d equally weighted points, for d states and draws. Nothing to tune.
 
     The options are those of `KalmanFilter`.
@@ -105,7 +105,7 @@ class CubatureKalmanFilter(GaussianFilter):
         super().__init__(model, Unscented(1.0, 0.0, 0.0), gate, df, patience)
 
 
-class GaussHermiteKalmanFilter(GaussianFilter):
+class GaussHermiteKalmanFilter(GaussianFilter, tag="GaussHermiteKalmanFilter"):
     """The Kalman filter on a grid of `order ** d` points, for d states and draws.
 
     Args:
@@ -133,7 +133,7 @@ class GaussHermiteKalmanFilter(GaussianFilter):
         return super()._settings() | asdict(self._rule)
 
 
-class MonteCarloKalmanFilter(GaussianFilter):
+class MonteCarloKalmanFilter(GaussianFilter, tag="MonteCarloKalmanFilter"):
     """The Kalman filter on random points.
 
     The points are drawn once, in opposite pairs, and given exactly the right mean and covariance.

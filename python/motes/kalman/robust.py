@@ -21,7 +21,7 @@ from ..model import Model
 from ..model.clock import Clock
 from ..model.layout import K
 from ..model.rows import blank_rows
-from ._gain_filter import (
+from .gain_filter import (
     Arrays,
     GainFilter,
     GainResult,
@@ -30,7 +30,7 @@ from ._gain_filter import (
     output_matrix,
     wrapped,
 )
-from ._gains import Regressors, covariance, least_favorable, mixed, norms, square_factor, widened
+from .gains import Regressors, covariance, least_favorable, mixed, norms, square_factor, widened
 from .multiplicative import MultiplicativeNoiseModel
 
 
@@ -57,7 +57,7 @@ class RobustResult(GainResult):
         return np.asarray(self.mean_square_errors.max(axis=1))
 
 
-class RobustKalmanFilter(GainFilter[RobustResult]):
+class RobustKalmanFilter(GainFilter[RobustResult], tag="RobustKalmanFilter"):
     """The linear filter of least mean square error for a `MultiplicativeNoiseModel`.
 
     If the model's `P0` is a polytope, each row's gains make that row's worst case least. On a

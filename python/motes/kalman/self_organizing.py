@@ -22,8 +22,8 @@ from ..filtering.base import exclusive
 from ..filtering.stepper import SLICE_SECONDS, Columns
 from ..model.layout import DT, K, Layout, T, state_names
 from ..model.rows import blank_rows, row_times
-from ._channels import checked_sensor, states_from_channels
-from ._members import MAX_ORDER, Member, members_of_order
+from .channels import checked_sensor, states_from_channels
+from .members import MAX_ORDER, Member, members_of_order
 
 #: Steps that differ by less than this share count as equal; time stamps are often rounded.
 _JITTER = 1e-3
@@ -51,7 +51,9 @@ class SelfOrganizingResult(Result):
         return Result.nees(replace(self, cov=np.where(np.isinf(self.cov), 0.0, self.cov)), truth)
 
 
-class SelfOrganizingFilter(Filter[SelfOrganizingResult, SelfOrganizingResult]):
+class SelfOrganizingFilter(
+    Filter[SelfOrganizingResult, SelfOrganizingResult], tag="SelfOrganizingFilter"
+):
     """Filters a smooth signal in white noise, with no model and no noise statistics.
 
     Each observed value has its own bank. Rows must be equally spaced, or be counted `per_row`; NaN

@@ -14,7 +14,7 @@ from .._memory import require_memory
 from .._records import Record
 from ..model import Model
 from ..model.pace import Pace
-from ._learning import LearningFilter, PredictedResult, Shapes
+from .learning import LearningFilter, PredictedResult, Shapes
 from .rules import Rule, Taylor, Unscented
 from .step import GaussianStep, require_model
 
@@ -38,7 +38,7 @@ class SwitchingResult(PredictedResult):
         return np.asarray(self.mode_probabilities.argmax(axis=1))
 
 
-class SwitchingKalmanFilter(LearningFilter[SwitchingResult]):
+class SwitchingKalmanFilter(LearningFilter[SwitchingResult], tag="SwitchingKalmanFilter"):
     """A mixture of Gaussian hypotheses about which of several models holds at each row.
 
     The mode follows a Markov chain that moves once for each row, whatever `dt` is. Row k's mode

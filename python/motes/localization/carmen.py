@@ -11,8 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from .._arguments import Floats
-from ._reading import numbered_lines
 from .poses import relative
+from .reading import numbered_lines
 
 _MAX_SIZE, _MAX_SCANS, _MAX_READINGS = 2**30, 1_000_000, 100_000_000
 #: The settings that an FLASER line leaves to PARAM lines.

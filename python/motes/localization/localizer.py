@@ -45,7 +45,7 @@ _THROUGH_WHILE_FOUND, _THROUGH_WHILE_LOST = 0.1, 0.02
 _NEARLY = 1 - 2.0**-23
 
 
-class Localizer(Recordable):
+class Localizer(Recordable, tag="Localizer"):
     """Keeps a wheeled robot's pose on a known map, from its odometry and its laser.
 
     It searches the whole map if it has no initial pose, and again if the robot is carried off.

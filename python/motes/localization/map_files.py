@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import warn
-from ._reading import read_text
+from .reading import read_text
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 MAX_CELLS = 50_000_000

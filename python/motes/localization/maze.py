@@ -21,9 +21,9 @@ from .._memory import require_memory
 from ..distributions import Custom, Normal, Uniform
 from ..model import Model, Step
 from ..trace import lookup
-from ._reading import read_text
 from .layouts import random_layout
 from .priors import draw_from_cells
+from .reading import read_text
 
 MAX_SIDE, MAX_STATIONS = 1000, 200
 

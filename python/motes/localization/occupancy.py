@@ -17,7 +17,7 @@ from .poses import checked_pose
 _MOST_STEPS = 2048
 
 
-class OccupancyMap(Recordable):
+class OccupancyMap(Recordable, tag="OccupancyMap"):
     """A floor plan, with the conventions of a ROS occupancy grid. It never changes.
 
     Args:

@@ -66,7 +66,7 @@ class GaussianForm:
     n_noises: int
 
 
-class Law(Recordable):
+class Law(Recordable, tag="Law"):
     """A distribution whose parameters may depend on the state, the row and earlier draws.
 
     Attributes:

@@ -20,7 +20,7 @@ from .step import Step
 Matrix: TypeAlias = ArrayLike | Callable[[Step], Any]
 
 
-class LinearModel(Model):
+class LinearModel(Model, tag="LinearModel"):
     """x' = F x + B u + N(0, Q) and y = H x + N(0, R), with x ~ N(x0, P0) at row 0.
 
     With n states, m observed values and p inputs, F, Q and P0 are (n, n), H is (m, n), R is (m, m)

@@ -31,7 +31,7 @@ _STRETCH = 20_000
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
-class Model(Described, Recordable):
+class Model(Described, Recordable, tag="Model"):
     """A state-space model. Its functions are called once, here, and recorded; it never changes.
 
     Args:

@@ -66,7 +66,7 @@ def probes(accurate: Expr, n_states: int) -> tuple[list[tuple[str, int]], Floats
     return [("central", 0), *offsets_at, *wieners_at], np.array(columns).T
 
 
-class Pace(Recordable):
+class Pace(Recordable, tag="Pace"):
     """How long a step may be: no more than `longest`, or else short enough to be `accurate`.
 
     `accurate` says whether a step of length ("dt", 0) from the time ("t", 0) is. It reads the

@@ -17,7 +17,7 @@ from .._arguments import Floats, real_array, whole_number
 from ..distributions import Distribution, MultivariateNormal, Normal
 from ..model import Model, Step
 from ..trace import is_traced
-from ._parameters import VAGUE, number, numbers, prior, spreads
+from .parameters import VAGUE, number, numbers, prior, spreads
 
 #: Minus the mean of log(e^2) for a standard normal e: Euler's constant plus log 2.
 _LOG_SQUARE_BIAS = np.euler_gamma + math.log(2)

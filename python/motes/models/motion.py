@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, whole_number
 from ..distributions import Distribution, MultivariateNormal, Normal
 from ..model import Model, Step
-from ._parameters import VAGUE, number, prior, spreads
+from .parameters import VAGUE, number, prior, spreads
 
 #: Below this, sin(a) / a comes from its series, whose first omitted term is under 1e-21.
 _SMALL_ANGLE = 0.1

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._arguments import real_number
 from ..distributions import MultivariateNormal, Normal
 from ..model import Model, Step
-from ._parameters import prior
+from .parameters import prior
 
 _PLANAR_NAMES = ("x", "y", "vx", "vy")
 

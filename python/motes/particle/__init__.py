@@ -1,5 +1,6 @@
 """Particle filters, on the native engine."""
 
+from .._moved import moved_names
 from .auxiliary import AuxiliaryParticleFilter
 from .cloud import Cluster
 from .filter import ParticleFilter
@@ -7,7 +8,6 @@ from .forecasting import ParticleForecast
 from .gaussian import MonteCarloParticleFilter, UnscentedParticleFilter
 from .kernel import regularize
 from .options import AdaptiveCount, Recovery
-from .point_mass import PointMassFilter, PointMassResult
 from .regularized import RegularizedParticleFilter
 from .resampling import resample
 from .result import ParticleResult
@@ -21,8 +21,6 @@ __all__ = [
     "ParticleFilter",
     "ParticleForecast",
     "ParticleResult",
-    "PointMassFilter",
-    "PointMassResult",
     "Recovery",
     "RegularizedParticleFilter",
     "SmoothedParticleResult",
@@ -30,3 +28,5 @@ __all__ = [
     "regularize",
     "resample",
 ]
+
+__getattr__ = moved_names(__name__)

@@ -18,7 +18,7 @@ from .diagnosis import require_traced
 from .filter import Options, ParticleFilter
 
 
-class AuxiliaryParticleFilter(ParticleFilter):
+class AuxiliaryParticleFilter(ParticleFilter, tag="AuxiliaryParticleFilter"):
     """Pitt and Shephard's filter: it resamples by weight times a guess at the coming likelihood.
 
     It helps when the process noise is small beside the cloud, so that the guess is good. A quarter

@@ -55,7 +55,7 @@ class Options(SharedOptions, total=False):
     recovery: Recovery | None
 
 
-class ParticleFilter(CloudFilter):
+class ParticleFilter(CloudFilter, tag="ParticleFilter"):
     """The bootstrap particle filter: move each particle by the model, and weigh it by the row.
 
     Args:

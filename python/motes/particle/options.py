@@ -18,7 +18,7 @@ from ..model import BatchModel, Model, Step
 from ..model.law import Law, as_distribution
 
 
-class AdaptiveCount(Recordable):
+class AdaptiveCount(Recordable, tag="AdaptiveCount"):
     """Use only as many particles as the cloud's spread calls for (KLD sampling; Fox, 2003).
 
     The filter's `n_particles` becomes the first count and the largest. `result.n_particles` has
@@ -87,7 +87,7 @@ class AdaptiveCount(Recordable):
         return cls(**record)
 
 
-class Recovery(Recordable):
+class Recovery(Recordable, tag="Recovery"):
     """Allow that the state may jump, as a kidnapped robot's does, and find it again.
 
     The filter then serves the model in which each move is, with `probability`, a fresh draw from

@@ -19,7 +19,7 @@ from .kernel import Jitter, jitter_program
 from .posterior import States
 
 
-class RegularizedParticleFilter(ParticleFilter):
+class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter"):
     """A particle filter that resamples from a kernel density estimate, so copies differ.
 
     It is for models with little or no process noise, such as constant parameters, where plain

@@ -1,13 +1,13 @@
 """Decision support: fit a model's parameters, compare filters, and run many series."""
 
+from ..batch.many import run_many
+from ..fitting.likelihood import Fit
+from ..fitting.maximum_likelihood import Candidate, fit
+from ..fitting.ready import READY
 from .comparing import compare
 from .comparison import Comparison, Entry
 from .data import DataCriteria
-from .fitting import Candidate, fit
-from .likelihood import Fit
-from .many import run_many
 from .prediction import Predictions
-from .ready import READY
 from .simulation import SimulationComparison, SimulationEntry
 
 __all__ = [

@@ -7,15 +7,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from ..batch.execution import fresh, seed_of
 from ..errors import FilterError, collecting_warnings
 from ..filtering import Filter
+from ..fitting.filters import EVERY, AnyModel, Maker, make_unasked, suited_filters
+from ..fitting.likelihood import Fit, Likelihood
+from ..fitting.maximum_likelihood import Candidate
+from ..fitting.ready import READY, find_ready
+from ..fitting.recipes import Evidence
 from ..model.layout import Layout
-from .execution import fresh, seed_of
-from .filters import EVERY, AnyModel, Maker, make_unasked, suited_filters
-from .fitting import Candidate
-from .likelihood import Fit, Likelihood
-from .ready import READY, find_ready
-from .recipes import Evidence
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from typing import Any, overload
 from numpy.typing import ArrayLike
 
 from .._arguments import Seed, one_of, real_number, seed_bits, whole_number
+from ..batch.execution import check_executor
+from ..batch.series import read_series
 from ..continuous import ContinuousModel
 from ..model import Model
 from .candidates import contenders
 from .comparison import Comparison
-from .execution import check_executor
 from .scoring import CRITERIA
-from .series import read_series
 from .simulation import SimulationComparison, Study, compare_by_simulation
 from .trial import compare_on_data
 

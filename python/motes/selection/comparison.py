@@ -10,14 +10,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arguments import Floats, whole_number
+from ..batch.execution import derived_seed, fresh, seed_of
+from ..batch.series import Series
 from ..filtering import Filter, Forecast, Result
 from ..filtering.signal import Signal
 from .data import DataCriteria
-from .execution import derived_seed, fresh, seed_of
 from .prediction import Predictions
 from .ranking import Ranked, Ranking, plain
 from .scoring import blend
-from .series import Series
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

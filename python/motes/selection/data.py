@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._arguments import Floats
-from .prediction import wrapped
-from .series import Series, typical_step
-
-#: In robust standard deviations. A Gaussian passes it twice in a billion rows.
-_OUTLYING = 6.0
-_MAD_TO_STD = 1.4826
+from ..batch.series import Series, typical_step
+from ..fitting.outliers import find_outliers
 
 
 @dataclass(frozen=True)
@@ -99,16 +94,6 @@ def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
     )
 
 
-def find_outliers(many: Sequence[Series], angles: Sequence[int] = ()) -> list[tuple[Hashable, int]]:
-    """The series and the row of each."""
-    return [
-        (series.key, int(row))
-        for series in many
-        for index, column in enumerate(series.y.T)
-        for row in _spikes(column, series.t, index in angles)
-    ]
-
-
 def varies(many: Sequence[Series]) -> NDArray[np.bool_]:
     """For each column, whether it has two different values."""
     y = np.concatenate([series.y for series in many])
@@ -122,21 +107,3 @@ def counted(count: int, noun: str) -> str:
 def _longest(flags: NDArray[np.bool_]) -> int:
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return int((edges[1::2] - edges[::2]).max(initial=0))
-
-
-def _spikes(column: Floats, t: Floats, is_angle: bool) -> NDArray[np.intp]:
-    """Rows where the series leaps one way and straight back. A step or a trend does not."""
-    rows = np.flatnonzero(~np.isnan(column))
-    if len(rows) < 8:
-        return rows[:0]
-    changes = wrapped(np.diff(column[rows])[:, None], [0] * is_angle)[:, 0]
-    spans = np.diff(t[rows])
-    # More can happen over a longer step.
-    changes /= np.maximum(spans / (np.median(spans) or np.inf), 1.0)
-    changes -= np.median(changes)
-    if not (sizes := np.abs(changes[changes != 0])).size:
-        return rows[:0]
-    # Both changes are measured against the noise of one value, which each holds twice.
-    limit = _OUTLYING * _MAD_TO_STD * np.median(sizes) / np.sqrt(2)
-    leaps = np.sign(changes) * (np.abs(changes) > limit)
-    return np.asarray(rows[1:-1][leaps[:-1] * leaps[1:] < 0])

@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats
+from ..batch.execution import derived_seed
+from ..batch.series import Series
 from ..distributions.base import Noise
 from ..filtering import Filter
 from ..filtering.result import standard_deviations
@@ -21,8 +23,6 @@ from ..model.law import keys
 from ..particle import ParticleFilter
 from ..particle.posterior import PosteriorFilter
 from ..trace import compile_program, symbols, wrap_angle
-from .execution import derived_seed
-from .series import Series
 
 #: Draws that stand for a particle filter's forecast of one row. They add 0.1% to its squared error.
 _DRAWS = 1000

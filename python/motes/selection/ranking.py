@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from .._arguments import Floats
+from ..batch.execution import fresh
 from ..filtering import Filter
-from .execution import fresh
 from .statistics import LEVEL, against_the_best, order_of, worse_p
 
 #: The one-sided p-value of a lead of one standard error.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
+from ..batch.series import Series
 from .data import varies
 from .prediction import Predictions, gaussian, joined, wrapped
-from .series import Series
 from .statistics import combining_weights, uniform_p, whiteness
 
 CRITERIA = ("crps", "rmse", "mae", "log_likelihood")

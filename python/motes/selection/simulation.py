@@ -11,15 +11,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._arguments import Floats
+from ..batch.execution import derived_seed, each, fresh, seed_of
 from ..continuous import ContinuousModel
 from ..errors import collecting_warnings
 from ..filtering import Filter
+from ..fitting.filters import is_costly
+from ..fitting.recipes import Evidence
 from ..model import Model
 from .candidates import Contender, failure_of
-from .execution import derived_seed, each, fresh, seed_of
-from .filters import is_costly
 from .ranking import Ranked, Ranking, nothing_ran, standings
-from .recipes import Evidence
 from .statistics import LEVEL
 
 #: Trials in one job for an executor.

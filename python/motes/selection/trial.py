@@ -11,19 +11,19 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
+from ..batch.execution import derived_seed, discards_rows, each, fresh, is_random, seed_of
+from ..batch.series import Series
 from ..errors import FilterError, collecting_warnings
 from ..filtering import Filter
+from ..fitting.filters import is_costly
+from ..fitting.likelihood import Fit
+from ..fitting.recipes import Evidence
 from .candidates import Contender, failure_of
 from .comparison import Comparison, Entry
 from .data import inspect
-from .execution import derived_seed, discards_rows, each, fresh, is_random, seed_of
-from .filters import is_costly
-from .likelihood import Fit
 from .prediction import Predictions, one_step, why_no_forecasts
 from .ranking import nothing_ran, readable, standings
-from .recipes import Evidence
 from .scoring import Holdout
-from .series import Series
 from .statistics import LEVEL, coverage_p, worse_p
 
 #: A test of adequacy makes a note below this. Every candidate takes two, so it is strict.

@@ -16,7 +16,7 @@ from ..filter import SharedOptions
 from .base import GaussianParticleFilter
 
 
-class UnscentedParticleFilter(GaussianParticleFilter):
+class UnscentedParticleFilter(GaussianParticleFilter, tag="UnscentedParticleFilter"):
     """The unscented Kalman filter, with each update corrected by a weighted sample.
 
     The particles land where the measurement points, so it suits sharp measurements, and noise that
@@ -59,7 +59,7 @@ class UnscentedParticleFilter(GaussianParticleFilter):
         return super()._settings() | asdict(self._sigma_points)
 
 
-class MonteCarloParticleFilter(GaussianParticleFilter):
+class MonteCarloParticleFilter(GaussianParticleFilter, tag="MonteCarloParticleFilter"):
     """As `UnscentedParticleFilter`, with random points in place of the sigma points.
 
     Args:

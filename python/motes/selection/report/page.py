@@ -14,10 +14,10 @@ import numpy as np
 
 from ..._core import __version__
 from ..._files import replacing
+from ...batch.series import Series
 from ...errors import FilterError, collecting_warnings
 from ...filtering.signal import Signal
 from ..ranking import plain, readable
-from ..series import Series
 from . import figures
 
 if TYPE_CHECKING:
