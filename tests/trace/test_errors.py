@@ -156,7 +156,6 @@ CASES = [
     (lambda x, step: random.gauss(0, 1), DRAW),
     (lambda x, step: RNG.normal(), DRAW),
     (lambda x, step: HOLDER.rng.normal(), DRAW),
-    (lambda x, step: FROZEN.rvs(random_state=1), DRAW),
     (lambda x, step: SAMPLE(), DRAW),
     (imports_random, DRAW),
     (Robot().noisy, DRAW),

@@ -12,8 +12,9 @@ from motes.trace.graph import is_affine, substitute, symbols
 from motes.trace.helpers import lookup, wrap_angle
 from motes.trace.inputs import UnsizedInputs, input_vector
 from motes.trace.program import compile_program
-from motes.trace.randomness import refuse_randomness
+from motes.trace.randomness import draw, refuse_randomness
 from motes.trace.record import from_record, to_record
+from motes.trace.rules import rule, rules_in
 
 __all__ = [
     "Expr",
@@ -27,6 +28,7 @@ __all__ = [
     "compile_program",
     "const",
     "constants",
+    "draw",
     "expressions",
     "from_record",
     "input_vector",
@@ -35,6 +37,8 @@ __all__ = [
     "jacobian",
     "lookup",
     "refuse_randomness",
+    "rule",
+    "rules_in",
     "substitute",
     "symbol",
     "symbols",

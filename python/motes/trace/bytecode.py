@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
 
-from motes.trace import memory, randomness
+from motes.trace import memory
 
 _ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
 
@@ -47,8 +47,6 @@ def scan(code: CodeType) -> Scan:
         for position, instruction in enumerate(instructions):
             kind, name = instruction.opname, instruction.argval
             line = (instruction.positions and instruction.positions.lineno) or part.co_firstlineno
-            if kind in _ATTRIBUTE and name == "rvs":
-                fault = (f"a random number from .rvs {randomness.PROBLEM}", randomness.MEND, line)
             is_global = kind.endswith("_GLOBAL") or kind == "LOAD_NAME"
             if not (is_global or ("DEREF" in kind and name in code.co_freevars)):
                 continue

@@ -15,6 +15,7 @@ from motes.trace.blame import is_to_blame
 from motes.trace.context import REWRITE, Place, Trace, current, explain, is_library, module_of
 from motes.trace.expr import Expr
 from motes.trace.lens import Lens
+from motes.trace.library_view import original
 
 
 def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
@@ -29,7 +30,7 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
         TraceError: the function does something that cannot be recorded.
     """
     spare = deepcopy(args) if threading.active_count() > 1 else None
-    trace = Trace(role)
+    trace = Trace(role, next((arg for arg in args if hasattr(arg, "draw")), None))
     lens = Lens(trace)
     token = current.set(trace)
     try:
@@ -59,7 +60,7 @@ def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
             raise explain(problem, randomness.MEND, _definition(function))
         if name:
             raise explain(memory.problem(name), memory.MEND, _definition(function))
-        return result
+        return original(result)
     finally:
         trace.refusal = trace.fatal = None
         trace.errors.clear()

@@ -29,6 +29,8 @@ class Trace:
     """What one call of a model function has gathered so far."""
 
     role: str
+    # The argument whose `draw` gives random values, if there is one.
+    step: Any = None
     tables: dict[Any, Any] = field(default_factory=dict)
     # The ids of arrays whose memory the function cannot write to.
     unchanging: set[int] = field(default_factory=set)

@@ -31,8 +31,10 @@ from motes.trace import memory
 from motes.trace.array import frozen, is_symbolic, is_traced
 from motes.trace.bytecode import scan
 from motes.trace.context import Trace, explain, is_library, owner, refuse
+from motes.trace.library_view import library_view
 from motes.trace.numpy_view import is_instance, view_of
 from motes.trace.randomness import Watch, guard_for, is_generator
+from motes.trace.rules import rules_for
 
 _ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
 _CACHED = type(cache(len))
@@ -143,6 +145,8 @@ class Lens:
             return frozen(value)
         if is_generator(value):
             self.generators.add(value)
+        if view := library_view(value, self.see):
+            return view
         kind = value if isinstance(value, type) else type(value)
         if str(kind.__module__).startswith("scipy.stats"):
             self._seeding_methods.update(filter(partial(hasattr, kind), ("sample", "random")))
@@ -150,7 +154,8 @@ class Lens:
             return stand_in
         if isinstance(value, ModuleType):
             name = value.__name__
-            if name.partition(".")[0] in ("numpy", "scipy", "os", "motes") or not is_library(name):
+            root = name.partition(".")[0]
+            if root in ("numpy", "scipy", "os", "motes") or not is_library(name) or rules_for(root):
                 return _ModuleView(value, self)
         elif isinstance(value, FunctionType):
             if not is_library(str(value.__globals__.get("__name__"))):

@@ -27,6 +27,14 @@ def refuse_randomness(source: str) -> None:
         raise refuse(f"a random number from {source} {PROBLEM}", MEND)
 
 
+def draw(distribution: Any) -> Any:
+    """`step.draw` of the function that is being traced, for a sampler's rule."""
+    trace = current.get()
+    if trace is None or trace.step is None:
+        raise refuse(f"a random number {PROBLEM}", MEND)
+    return trace.step.draw(distribution)
+
+
 class Guard:
     """Stands in for a source of random numbers, and raises when it is called."""
 
