@@ -23,6 +23,7 @@ MODULES = {
 
 #: For each module that is still there, the names that have left it, and where they went.
 NAMES = {
+    "motes.distributions.composite": {"Custom": "motes.distributions.custom"},
     "motes.particle": {"PointMassFilter": "motes.grid", "PointMassResult": "motes.grid"},
 }
 

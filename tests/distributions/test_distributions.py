@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import motes
+from motes import trace
 from motes.filtering.signal import Signal
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
@@ -47,6 +48,25 @@ SCALARS = {
         categorical([0.2, 0, 0.5, 0.3]),
     ),
     "categorical, many": (lambda *p: motes.Categorical(p), MANY, categorical(MANY)),
+    "gamma": (motes.Gamma, [2.5, 0.7], stats.gamma(2.5, 0, 0.7)),
+    "gamma, small shape": (motes.Gamma, [0.05, 3], stats.gamma(0.05, 0, 3)),
+    "gamma, shape 1": (motes.Gamma, [1, 3], stats.expon(0, 3)),
+    "beta": (motes.Beta, [2, 5.5], stats.beta(2, 5.5)),
+    "beta, small shapes": (motes.Beta, [0.1, 0.7], stats.beta(0.1, 0.7)),
+    "exponential": (motes.Exponential, [3], stats.expon(0, 3)),
+    "lognormal": (motes.LogNormal, [0.5, 0.8], stats.lognorm(0.8, 0, np.exp(0.5))),
+    "bernoulli": (motes.Bernoulli, [0.3], stats.bernoulli(0.3)),
+    "negative binomial": (motes.NegativeBinomial, [6, 1.5], stats.nbinom(1.5, 0.2)),
+    "negative binomial, tight": (motes.NegativeBinomial, [30, 2970], stats.nbinom(2970, 0.99)),
+    "negative binomial, limit": (motes.NegativeBinomial, [7, 1e15], stats.poisson(7)),
+    "truncated": (motes.TruncatedNormal, [1, 2, 0, 7], stats.truncnorm(-0.5, 3, 1, 2)),
+    "truncated, narrow": (motes.TruncatedNormal, [0, 1, 0.5, 1], stats.truncnorm(0.5, 1)),
+    "truncated, left": (motes.TruncatedNormal, [4, 1, -1, 1], stats.truncnorm(-5, -3, 4)),
+    "truncated, one side": (
+        lambda mean, std: motes.TruncatedNormal(mean, std, 0, np.inf),
+        [-1, 0.5],
+        stats.truncnorm(2, np.inf, -1, 0.5),
+    ),
     "custom": (exponential, [2.0], stats.expon(0, 0.5)),
 }
 each_scalar = pytest.mark.parametrize(
@@ -76,6 +96,27 @@ def test_scores_moments_and_draws_agree_with_scipy(build, parameters, oracle):
     )
     assert (law.mean, law.cov[0, 0]) == pytest.approx((oracle.mean(), oracle.var()), rel=1e-9)
     assert law.sample(seed=2) == law.sample(seed=2)
+    if not isinstance(law, motes.Custom):
+        assert law.support == pytest.approx(oracle.support())
+
+
+@each_scalar
+def test_derivatives_by_the_arguments_agree_with_differences(build, parameters, oracle):
+    keys = [("param", index) for index in range(len(parameters))]
+    law, value = build(*(trace.symbol(*key) for key in keys)), oracle.ppf(0.4)
+    outputs = [law.log_density(value), law.mean, law.cov[0, 0]]
+    program = trace.compile_program([*outputs, *trace.jacobian(outputs, keys).flat], keys, [])
+    steps = 1e-7 * np.abs(parameters)
+    points = np.reshape(parameters, (-1, 1)) + np.c_[0 * steps, np.diag(steps), -np.diag(steps)]
+    found = program.evaluate(np.ascontiguousarray(points), np.empty(0))
+    above, below = np.split(found[:3, 1:], 2, axis=1)
+    # Binomial's n has no density between whole numbers.
+    known = np.isfinite(above - below)
+    assert known.any(axis=1).all()
+    slopes = found[3:, 0].reshape(3, -1)
+    np.testing.assert_allclose(
+        (2 * steps * slopes)[known], (above - below)[known], rtol=1e-5, atol=2e-11
+    )
 
 
 @each_scalar
@@ -178,6 +219,21 @@ def test_a_custom_density_may_use_another():
         (lambda: motes.Poisson(-1), "rate must not be negative"),
         (lambda: motes.Binomial(2.5, 0.5), "n must be a whole number"),
         (lambda: motes.Binomial(2, 1.5), "p must be between 0 and 1"),
+        (lambda: motes.Gamma(-1, 1), "Gamma's shape must not be negative"),
+        (lambda: motes.Gamma(0, 1).log_density(1), "shape is 0, so it has no density"),
+        (lambda: motes.Beta(1, 0), "Beta's b must be positive"),
+        (lambda: motes.Exponential(-1), "scale must not be negative"),
+        (lambda: motes.LogNormal(0, -1), "std must not be negative"),
+        (lambda: motes.Bernoulli(1.1), "p must be between 0 and 1"),
+        (lambda: motes.NegativeBinomial(1, 0), "dispersion must be positive"),
+        (lambda: motes.Multinomial([2, 3], [0.5, 0.5]), r"n has shape \(2,\); a number"),
+        (lambda: motes.Multinomial(2, [0.5, 0.6]), "sum of probs must be 1"),
+        (lambda: motes.EulerMultinomial(2, [1, -1], 1), "rates must not be negative"),
+        (lambda: motes.EulerMultinomial(2.5, [1, 1], 1), "n must be a whole number"),
+        (lambda: motes.TruncatedNormal(0, 1, 2, 2), "high - low must be positive"),
+        (lambda: motes.TruncatedNormal(0, 1, np.nan, 2), "low must be a number"),
+        (lambda: motes.TruncatedNormal(np.inf, 1, 0, 2), "mean must be finite"),
+        (lambda: motes.Joint(motes.StudentT(2, 0, 1)).cov, "no variance"),
         (lambda: motes.Categorical([0.5, 0.6]), "sum of probs must be 1"),
         (lambda: motes.Mixture([1], [motes.Poisson(1)] * 2), "1 weights but 2 components"),
         (lambda: motes.MultivariateNormal([0, 0], [[1, 2], [2, 1]]), "eigenvalue -1"),

@@ -92,8 +92,8 @@ def test_structural_zeros_and_constants_stay_constant():
     assert found == [[2, 0], [0, None], [0, 0], [0, None]]
 
 
-@pytest.mark.parametrize("expr", [trace.apply("lgamma", X), trace.apply("poisson_draw", X, 0.5)])
-def test_a_missing_derivative_is_an_error(expr):
+def test_a_missing_derivative_is_an_error():
+    expr = trace.apply("poisson_draw", X, 0.5)
     with pytest.raises(TraceError, match="no derivative"):
         trace.jacobian([expr], keys(1))
     assert trace.jacobian([expr * Y], [("x", 1)])[0, 0].op == expr.op

@@ -19,9 +19,10 @@ from ..trace.expr import typed
 Exprs: TypeAlias = NDArray[Any]
 
 ZERO, ONE, NAN, MINUS_INFINITY = const(0.0), const(1.0), const(math.nan), const(-math.inf)
+INFINITY = const(math.inf)
 LOG_TWO_PI = math.log(2 * math.pi)
 
-_ROW_KINDS = {"k", "t", "dt", "u", "y"}
+_ROW_KINDS = {"k", "t", "dt", "u", "y", "param"}
 
 
 def varies(value: Expr) -> bool:
@@ -107,6 +108,17 @@ def divide(value: Expr, divisor: Expr) -> Expr:
 def times_log(count: Expr, logarithm: Expr) -> Expr:
     """count * logarithm, where 0 * log(0) is 0 and a NaN stays one."""
     return count * select(count == 0, apply("max", logarithm, -1.0), logarithm)
+
+
+def log_normal_cdf(z: Expr) -> Expr:
+    """Accurate in both tails."""
+    tail = 0.5 * apply("erfc", select(z > 0, z, -z) * math.sqrt(0.5))
+    # Where erfc would underflow, its asymptotic series.
+    inverse, series = 1.0 / (z * z), ONE
+    for odd in range(13, 0, -2):
+        series = 1.0 - odd * inverse * series
+    far = apply("log", series / -z) - 0.5 * (z * z + LOG_TWO_PI)
+    return select(z > 0, apply("log1p", -tail), select(z < -30, far, apply("log", tail)))
 
 
 def log_sum_exp(terms: Sequence[Expr]) -> Expr:

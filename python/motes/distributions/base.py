@@ -29,6 +29,8 @@ from ..trace import (
     traced_array,
 )
 from .algebra import (
+    INFINITY,
+    MINUS_INFINITY,
     NAN,
     ONE,
     Exprs,
@@ -38,6 +40,7 @@ from .algebra import (
     numbers,
     select,
     total,
+    varies,
     vector,
 )
 from .factor import constant_factor, traced_factor
@@ -83,17 +86,36 @@ class Outcome:
         difference = self.values[index] - centre
         return apply("wrap", difference) if index in self.angles else difference
 
+    def part(self, start: int, size: int) -> Outcome:
+        """Of `size` components, from `start` on."""
+        own = slice(start, start + size)
+        return Outcome(self.values[own], self.present[own], among(self.angles, start, size))
+
     def sum_present(self, terms: Sequence[Expr]) -> Expr:
         return total(
             select(there, term, 0.0) for there, term in zip(self.present, terms, strict=True)
         )
 
 
+def among(indices: Collection[int], start: int, size: int) -> list[int]:
+    """Those of `indices` that fall in a part, counted from its start."""
+    return [index - start for index in indices if start <= index < start + size]
+
+
 class Check(NamedTuple):
-    """A condition on the parameters, and what to say when it fails."""
+    """A condition on the parameters, what to say when it fails, and if the moments need it."""
 
     holds: Expr
     complaint: str
+    for_moments: bool = True
+
+
+class Support(NamedTuple):
+    """Bounds on one component, and whether it takes whole numbers alone."""
+
+    low: Expr = MINUS_INFINITY
+    high: Expr = INFINITY
+    whole: bool = False
 
 
 class Distribution(Recordable):
@@ -107,6 +129,8 @@ class Distribution(Recordable):
     """
 
     shape: tuple[int, ...]
+    #: Whether its moments go on past the valid range of the arguments that depend on the state.
+    _CONTINUED = False
 
     def __init__(self) -> None:
         self._arguments: dict[str, Exprs] = {}
@@ -129,6 +153,17 @@ class Distribution(Recordable):
         """The covariance, of shape (size, size)."""
         self._require(self._moment_checks())
         return _for_user(self._cov())
+
+    @property
+    def support(self) -> tuple[Any, Any]:
+        """The least and the greatest value, each of shape `shape`. Either may be infinite.
+
+        >>> [float(end) for end in Gamma(2, 1).support]
+        [0.0, inf]
+        """
+        lows, highs, _ = zip(*self._support(), strict=True)
+        low, high = (_for_user(vector(ends).reshape(self.shape)) for ends in (lows, highs))
+        return low, high
 
     def sample(self, size: int | None = None, *, seed: Seed = None) -> Any:
         """Draw `size` values, of shape (size, *shape); or one, of shape `shape`.
@@ -210,6 +245,13 @@ class Distribution(Recordable):
         factor, sound = traced_factor(cov)
         return spoil_unless(sound, factor)
 
+    def _support(self) -> list[Support]:
+        return [Support()] * self.size
+
+    def _has_atoms(self) -> bool:
+        """Whether any of its weight is on whole numbers alone."""
+        return any(support.whole for support in self._support())
+
     def _on_circle(self, angles: Collection[int]) -> Distribution:
         """The same, with moments that treat these components as angles."""
         return self
@@ -254,8 +296,8 @@ class Distribution(Recordable):
     def _is_traced(self) -> bool:
         return any(entry.constant is None for entry in self._expressions())
 
-    def _take(self, name: str, value: Any, ndim: int = 1) -> Exprs:
-        """Keep an argument of up to `ndim` dimensions."""
+    def _take(self, name: str, value: Any, ndim: int = 1, *, bound: bool = False) -> Exprs:
+        """Keep an argument of up to `ndim` dimensions. A `bound` may be infinite."""
         label = f"{type(self).__name__}'s {name}"
         try:
             parameter = numbers(value)
@@ -264,12 +306,15 @@ class Distribution(Recordable):
         except (TypeError, ValueError) as error:
             raise type(error)(f"{label} must be a number or an array of numbers: {error}") from None
         if parameter.ndim > ndim or parameter.size == 0:
-            needed = "a matrix" if ndim == 2 else "a number or a 1-D array"
+            needed = ("a number", "a number or a 1-D array", "a matrix")[ndim]
             hint = " (MultivariateNormal takes a covariance matrix)" * (label == "Normal's std")
             raise ValueError(f"{label} has shape {parameter.shape}; {needed} is needed{hint}")
         for entry in parameter.flat:
-            if entry.constant is not None and not np.isfinite(entry.constant):
-                raise ValueError(f"{label} must be finite, not {entry.constant}")
+            known = entry.constant or 0.0
+            if math.isnan(known) or (math.isinf(known) and not bound):
+                raise ValueError(
+                    f"{label} must be {'a number' if bound else 'finite'}, not {known}"
+                )
         self._arguments[name] = parameter
         return parameter
 
@@ -284,7 +329,9 @@ class Distribution(Recordable):
             if holds.constant == 0:
                 raise ValueError(f"{complaint}, but it is {value.constant:g}")
             if holds.constant is None:
-                self._checks.append(Check(holds, complaint))
+                self._checks.append(
+                    Check(holds, complaint, not (self._CONTINUED and varies(value)))
+                )
             restricted.append(select(holds, value, NAN))
         return restricted
 
@@ -293,6 +340,9 @@ class Distribution(Recordable):
             return ONE if cannot_be_negative(value) else value >= 0
 
         return self._restrict(name, values, "must not be negative", test)
+
+    def _positive(self, name: str, values: Sequence[Expr]) -> list[Expr]:
+        return self._restrict(name, values, "must be positive", lambda value: value > 0)
 
     def _probabilities(self, name: str, value: Any) -> list[Expr]:
         """Keep an argument that is a list of probabilities."""
@@ -344,8 +394,8 @@ def _for_user(values: Exprs) -> Any:
 class Componentwise(Distribution):
     """Independent components, whose parameters broadcast against each other."""
 
-    def _take_all(self, **arguments: Any) -> list[list[Expr]]:
-        parameters = [self._take(name, value) for name, value in arguments.items()]
+    def _take_all(self, bounds: Collection[str] = (), **arguments: Any) -> list[list[Expr]]:
+        parameters = [self._take(name, it, bound=name in bounds) for name, it in arguments.items()]
         try:
             parameters = list(np.broadcast_arrays(*parameters))
         except ValueError:

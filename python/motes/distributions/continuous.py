@@ -18,7 +18,7 @@ from .algebra import (
     select,
     varies,
 )
-from .base import Check, Componentwise, Noise, Outcome
+from .base import Check, Componentwise, Noise, Outcome, Support
 
 
 def normal_score(residual: Expr, std: Expr) -> Expr:
@@ -126,7 +126,7 @@ class StudentT(_Located, tag="StudentT"):
     def __init__(self, df: Any, loc: Any, scale: Any) -> None:
         super().__init__()
         freedom, self._centre, scales = self._take_all(df=df, loc=loc, scale=scale)
-        self._df = self._restrict("df", freedom, "must be positive", lambda value: value > 0)
+        self._df = self._positive("df", freedom)
         self._scale = self._not_negative("scale", scales)
 
     def _unit_noise(self, index: int, noise: Noise) -> Expr:
@@ -185,6 +185,9 @@ class Uniform(Componentwise, tag="Uniform"):
 
     def _mean(self) -> list[Expr]:
         return [0.5 * (low + high) for low, high in zip(self._low, self._high, strict=True)]
+
+    def _support(self) -> list[Support]:
+        return list(map(Support, self._low, self._high))
 
     def _covers_circle(self, index: int) -> bool:
         # The margin lets 3.14 pass for pi.

@@ -9,6 +9,7 @@ from typing import Any
 from motes.errors import TraceError
 from motes.trace.array import Exprs, pack
 from motes.trace.expr import ONE, ZERO, Expr, Key, apply, typed
+from motes.trace.gamma import digamma
 from motes.trace.graph import roots, walk
 from motes.trace.operations import COMPARISONS, TABLE_ARITY
 from motes.trace.scalars import exp, log, product, select, total
@@ -69,6 +70,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "atanh": (lambda r, a: 1 / ((1 - a) * (1 + a)),),
     "erf": (lambda r, a: _ERF_SLOPE * exp(-(a * a)),),
     "erfc": (lambda r, a: -_ERF_SLOPE * exp(-(a * a)),),
+    "lgamma": (lambda r, a: digamma(a),),
 }
 
 Gradient = dict[Key, Expr]
@@ -118,7 +120,7 @@ def _chain(node: Expr, inner: list[Gradient]) -> Gradient:
         twice, at_zero = 2 * node, node == 0
         return {key: d / select(at_zero & (d == 0), ONE, twice) for key, d in inner[0].items()}
     if node.op not in _PARTIALS:
-        what = "the log-gamma function" if node.op == "lgamma" else f"a random {node.op}"
+        what = f"a random {node.op}"
         raise TraceError(
             f"no derivative is available for {what.replace('_', ' ')} whose argument depends on "
             "the state or the noise\nMend: use a filter that needs no derivatives, such as "

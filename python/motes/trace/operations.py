@@ -104,7 +104,7 @@ ARITY: dict[str, int] = {
     **{name: ufunc.nin for name, ufunc in UFUNCS.items()},
     **dict.fromkeys(("wrap", "erf", "erfc", "lgamma"), 1),
     **dict.fromkeys(("gamma_draw", "poisson_draw"), 2),
-    **dict.fromkeys(("select", "binomial_draw"), 3),
+    **dict.fromkeys(("select", "binomial_draw", "truncated_normal_draw"), 3),
 }
 
 COMPARISONS = frozenset({"lt", "le", "eq", "ne"})

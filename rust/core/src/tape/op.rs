@@ -86,6 +86,7 @@ operations! {
     Erf "erf" (a) => libm::erf(a);
     Erfc "erfc" (a) => libm::erfc(a);
     LogGamma "lgamma" (a) => libm::lgamma(a);
+    TruncatedNormalDraw "truncated_normal_draw" (low, high, uniform) => variates::truncated_normal(low, high, uniform);
     GammaDraw "gamma_draw" (shape, uniform) => variates::gamma(shape, uniform);
     PoissonDraw "poisson_draw" (rate, uniform) => variates::poisson(rate, uniform);
     BinomialDraw "binomial_draw" (n, p, uniform) => variates::binomial(n, p, uniform);
