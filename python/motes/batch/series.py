@@ -158,7 +158,7 @@ def _read_one(key: Hashable, y: Any, times: Any, inputs: Any) -> Series:
         inputs = real_array("inputs", inputs)
         n_inputs = inputs.shape[1] if inputs.ndim > 1 else 1
     layout = Layout(0, table.shape[1] if table.ndim == 2 else 1, n_inputs, ())
-    rows, origin = series_rows(layout, Clock(), table, times, inputs)
+    rows, origin = series_rows(layout, Clock(), y, times, inputs)
     return Series(
         key,
         rows[:, layout.observed].copy(),

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arguments import Floats, real_array, real_number
 from .._memory import require_memory
+from ..errors import warn
 from .clock import Clock
 from .layout import DT, HEAD, K, Layout, T
 
@@ -22,6 +23,8 @@ def series_rows(
 ) -> tuple[Floats, int | None]:
     """The rows (T, row_len) that follow `clock`, and the origin of their times."""
     observations = _table("y", y, None, layout.n_observed, "observes")
+    if times is None:
+        _warn_of_uneven_index(y)
     rows, origin = blank_rows(layout, clock, len(observations), times, inputs)
     if layout.n_observed <= 4:
         # numpy copies narrow rows several times as slowly as long columns.
@@ -31,6 +34,25 @@ def series_rows(
         rows[:, layout.observed] = observations
     _refuse_infinity("y", observations)
     return rows, origin
+
+
+def _warn_of_uneven_index(y: Any) -> None:
+    """For observations without `times`: a pandas index of times is not used in their place."""
+    index: Any = getattr(y, "index", None)
+    if not hasattr(index, "asi8") or len(index) < 3:
+        return
+    steps = np.diff(index.asi8.astype(float))
+    if index.dtype.kind == "M" and not index.hasnans:
+        days = np.asarray(index.tz_localize(None), "datetime64[D]")
+        if (np.busday_count(days[:-1], days[1:]) == 1).all() and np.is_busday(days).all():
+            return
+    usual = np.median(steps)
+    # Like working days, months and a logger's jitter are even enough.
+    if usual <= 0 or np.abs(steps - usual).max() > usual / 4:
+        warn(
+            "the index of y is unevenly spaced or out of order, and is not used: rows count as "
+            "evenly spaced. Pass times=y.index to use it, or y.to_numpy() to leave it out"
+        )
 
 
 def blank_rows(
@@ -231,8 +253,12 @@ def _as_stamps(name: str, times: Any) -> Any:
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         times = getattr(times, "dt", times).tz_convert("UTC")
         times = getattr(times, "dt", times).tz_localize(None)
+    if hasattr(getattr(times, "dtype", None), "freq"):
+        # A period of pandas counts from its start.
+        times = getattr(times, "dt", times).start_time
     stamps = np.asarray(times)
     if stamps.dtype == object and stamps.ndim == 1 and len(stamps):
+        stamps = np.array([getattr(stamp, "start_time", stamp) for stamp in stamps], object)
         if all(isinstance(stamp, datetime.date | np.datetime64) for stamp in stamps):
             stamps = np.array([_datetime64(stamp) for stamp in stamps])
         elif all(isinstance(stamp, datetime.timedelta) for stamp in stamps):
