@@ -50,7 +50,8 @@ class Request:
 def run(request: Request) -> None:
     sources = model_files([request.model] if request.model else [])
     check_destination(request.output, "--output", [request.file, *sources])
-    if request.output and request.output.suffix.lower() in (".xlsx", ".xls", ".parquet", ".gz"):
+    others = (".xlsx", ".xls", ".ods", ".gpx", ".parquet", ".gz")
+    if request.output and request.output.suffix.lower() in others:
         raise ValueError(f"--output {request.output}: the output is CSV, so name it .csv")
     if request.settings and not request.model:
         raise ValueError("--set needs --model, to say whose parameters they are")

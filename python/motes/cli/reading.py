@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 File = Annotated[
     Path,
     typer.Argument(
-        metavar="FILE", help="CSV, TSV, a whitespace table, xlsx or Parquet; - is standard input."
+        metavar="FILE", help="A text table, xlsx, xls, ods, Parquet or GPX; - is standard input."
     ),
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Fixes all that is random.")]
@@ -89,7 +89,7 @@ _OPTIONS: dict[str, tuple[str, Any, str | None, str, str]] = {
         str | None,
         "TEXT",
         _FORMAT,
-        "day-first, month-first, year-first, a pattern such as %d/%m/%Y or YYMMDD, or none.",
+        "day-first, month-first, year-first, a pattern such as %d/%m/%Y or YYMMDD, serial or none.",
     ),
     "encoding": ("--encoding", str | None, "NAME", _FORMAT, "Such as utf-8 or cp1252."),
     "header_line": ("--header-line", int | None, "N", _FORMAT, "The line of names; 0 for none."),
@@ -172,11 +172,17 @@ def read_whole(
     file: Path, options: ReadOptions, say: Say, subjects: Sequence[Any]
 ) -> tuple[SeriesReader, list[Series]]:
     """`subjects` are the models, or whatever else `--model` gave, that the data are for."""
-    from ..io.table import read_table
+    from ..io.limits import check_bytes
+    from ..io.table import read_all, read_table
     from ..io.wide import unfolded
 
     with naming_file(file):
-        content = standard_input().read() if is_piped(file) else file.read_bytes()
+        if is_piped(file):
+            content = read_all(standard_input())
+        else:
+            check_bytes(file.stat().st_size)
+            with file.open("rb") as stream:
+                content = read_all(stream)
         table = unfolded(read_table(content, options, say), options, say, whole=True)
         reader = series_reader(table, options, say, subjects, whole=True)
         many = reader.read(table)

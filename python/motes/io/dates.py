@@ -17,6 +17,8 @@ _STAMP = re.compile(
     r"\d{1,4}([-/.]) ?\d\d?\1 ?(\d{4}|\d\d?)\.?"
     r"((, |[ T_] ?)\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[AaPp][Mm])?( ?[A-Z]{1,4})?( ?[+-][\d:]{1,5})?)?"
 )
+#: From one ISO 8601 date to another. It counts as its start.
+_INTERVAL = re.compile(r"(\d{4}-\d\d-\d\d[^/]*)/\d{4}-\d\d-\d\d[\dT:.+Z-]*")
 _MONTH = re.compile(r"(\d{4})[-/M](\d\d?)|(\d\d?)[-/](\d{4})")
 _QUARTER = re.compile(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[- /]?(\d{4})", re.I)
 _MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I)
@@ -29,6 +31,8 @@ _HOURS_EAST |= {"EEST": 3, "EST": -5, "EDT": -4, "MST": -7, "MDT": -6, "PST": -8
 def parse_date(text: str, order: str = "dmy") -> datetime | None:
     """`order` is that of the day, month and year where a date does not show it."""
     if text[4:5] == "-":
+        if "/" in text and (interval := _INTERVAL.fullmatch(text)):
+            text = interval[1]
         with suppress(ValueError):
             # It takes any character between the date and the time, a separator of cells too.
             if text[10:11] in ("", " ", "T"):
@@ -41,7 +45,7 @@ def parse_date(text: str, order: str = "dmy") -> datetime | None:
             return datetime(int(match[1] or match[4]), int(match[2] or match[3]), 1)
         if match := _QUARTER.fullmatch(text):
             return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
-        if re.match(r"\d{8}[T ]\d\d", text):
+        if re.match(r"\d{8}[T :_]\d\d", text):
             return datetime.fromisoformat(text)
         if SHORT_MONTH.fullmatch(text):
             return datetime.strptime(text, "%b-%y")

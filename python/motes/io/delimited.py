@@ -4,13 +4,20 @@ from __future__ import annotations
 
 import csv
 import re
+from bisect import bisect_right
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
+from typing import TypeAlias
 
 from .dates import CLOCK, TRIPLE
 from .options import ReadOptions, shown
 from .structure import Record, Structure, find_structure, is_value
+
+#: Where the columns of a table of fixed widths start and end in a line.
+Fields: TypeAlias = Sequence[tuple[int, int]]
 
 #: Any run of blanks; the same, but for the one between a date and its time; two blanks or more.
 SPACES, STAMPED, WIDE = "spaces", "stamped", "wide"
@@ -26,22 +33,24 @@ _CELLS = {
 }
 
 
-def split(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[Record]:
-    """The records of lines that begin at line `first`. An empty line has no cells."""
+def split(lines: Iterable[str], separator: str, fields: Fields = ()) -> Iterator[Record]:
+    """The records of lines. An empty line has no cells."""
     if separator in _CELLS:
-        for line, text in enumerate(lines, first):
+        for line, text in enumerate(lines, 1):
             cells = [quoted or bare for quoted, bare in _CELLS[separator].findall(text)]
-            if cells[:1] == ["#"]:
-                cells[:2] = [" ".join(cells[:2])]
+            if cells and cells[0] in ("#", "%", ";", "!"):
+                cells[:2] = [" ".join(["#", *cells[1:2]])]
+            elif len(cells) < len(fields):
+                cells = _by_place(text, separator, fields) or cells
             yield line, cells
         return
     # A line of blanks is ruled off like a comment; an empty one may be a lone column's gap.
     marked = ("#" if text.strip("\r\n").isspace() else text for text in lines)
     reader = csv.reader(marked, delimiter=separator, skipinitialspace=True)
-    line = first
+    line = 1
     try:
         for cells in reader:
-            end = first + reader.line_num
+            end = 1 + reader.line_num
             if end - line > 1 and any(_swallows_rows(text, separator) for text in cells):
                 raise csv.Error
             yield line, [text.strip() for text in cells]
@@ -50,6 +59,48 @@ def split(lines: Iterable[str], separator: str, first: int = 1) -> Iterator[Reco
         raise ValueError(
             f'line {line} has a cell that does not end, as when a quote (") is left open'
         ) from None
+
+
+def fixed_fields(lines: Sequence[str], separator: str) -> Fields:
+    """Where each column starts and ends, if the rows that have every cell are lined up."""
+    if separator not in (SPACES, STAMPED):
+        return ()
+    rows = [spans for text in lines if (spans := _spans(text, separator))]
+    counts = Counter(map(len, rows))
+    width = max((n for n in counts if counts[n] >= max(2, len(rows) / 10)), default=0)
+    full = [spans for spans in rows if len(spans) == width]
+    fields = [(min(column)[0], max(end for _, end in column)) for column in zip(*full, strict=True)]
+    apart = all(end < start for (_, end), (start, _) in pairwise(fields))
+    # Rows with single blanks line up whenever their numbers are as long as each other.
+    padded = any(b - a > 1 for spans in full for (_, a), (b, _) in pairwise(spans))
+    return fields if apart and padded else ()
+
+
+def _spans(text: str, separator: str) -> Fields:
+    """Of the cells of a line that is mostly numbers."""
+    cells = list(_CELLS[separator].finditer(text))
+    numbers = sum(cell[0][0] in "0123456789+-.*" for cell in cells)
+    plain = "\t" not in text and '"' not in text and not text.startswith(("#", "%", ";"))
+    return [cell.span() for cell in cells] if plain and 2 * numbers >= len(cells) else ()
+
+
+def _by_place(text: str, separator: str, fields: Fields) -> list[str] | None:
+    """The cells of a row in which some are blank or run together, if all stand in their fields."""
+    starts, ends = ([field[side] for field in fields] for side in (0, 1))
+    cells = [""] * len(fields)
+    for start, end in (spans := _spans(text, separator)):
+        first = bisect_right(ends, start)
+        if end in ends:
+            last = ends.index(end)
+        elif start in starts and end <= ends[first]:
+            last = first
+        else:
+            return None
+        for index in range(first, last + 1):
+            if cells[index]:
+                return None
+            cells[index], start = text[start : min(end, ends[index])], ends[index]
+    return cells if len(spans) > 1 or (spans and is_value(cells[0])) else None
 
 
 def _swallows_rows(text: str, separator: str) -> bool:
@@ -75,7 +126,7 @@ def find_separator(lines: Sequence[str], options: ReadOptions) -> tuple[str, Str
         records: list[Record] = []
         # An open quote is reported when the table is read, with the separator that suits the rest.
         with suppress(ValueError):
-            records.extend(split(lines, separator))
+            records.extend(split(lines, separator, fixed_fields(lines, separator)))
         if structure := find_structure(records, options):
             found[separator] = _merit(records, structure), structure, records
             if found[separator][0] > 1.45:
@@ -122,7 +173,8 @@ def _refuse_lone_commas(records: list[Record]) -> None:
 
 
 def _align_header(structure: Structure, records: list[Record], separator: str) -> Structure:
-    header = structure.header
+    if (header := structure.header) and separator in _CELLS:
+        structure = replace(structure, header=(header := [name.rstrip(",") for name in header]))
     rows = [record for record in records[structure.first :] if any(map(is_value, record[1]))]
     line, cells = rows[0]
     if header and separator in _CELLS and all(len(other) < len(header) for _, other in rows):

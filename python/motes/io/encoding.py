@@ -68,7 +68,7 @@ def _declared(start: bytes) -> str | None:
         if zeros.count(0) > len(zeros) / 2 and others.count(0) < len(others) / 10:
             return name
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start[:2000])) > len(start[:2000]) / 50:
-        raise ValueError("this is not text, xlsx or Parquet; save the table as one of those")
+        raise ValueError("this is not text, a workbook or Parquet; save the table as one of those")
     return None
 
 

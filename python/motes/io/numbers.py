@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._arguments import Floats
-from .options import cell_error, shown
+from .options import WARNING, Say, cell_error, shown
 
 _MISSING = frozenset(
     {"", "-", "--", "---", "\u2013", "\u2014", ".", "..", "...", "?", "*", ":", "\\n", "nil", "nat"}
@@ -34,7 +34,13 @@ _SPELLINGS = {
     )
     for mark, other in (".,", ",.")
 }
-_NINES = re.compile(r"-9{3,}(\.0|\.9+)|-99\.9+|9{4,}(\.0|\.9+)|999\.9+")
+#: Numbers that often stand for no value; and, as `repr` writes them, those that nearly always do.
+NINES = [-9.99, -9.999]
+NINES += [float(f"{s}{'9' * n}.{'9' * m}") for s in "+-" for n in range(2, 11) for m in range(7)]
+_MANY_NINES = re.compile(r"-9{3,}(\.0|\.9+)|-99\.9+|9{4,}(\.0|\.9+)|999\.9+")
+_ABOUT_GAPS = re.compile(r"missing|no data|no value|without|not available|fill|undef", re.I)
+#: What marks a number as estimated or provisional.
+_FOOTNOTE = re.compile(r"(?<=\d) ?([*#†]+|[(\[][a-z][)\]])$")
 
 
 class Stored(str):
@@ -44,12 +50,23 @@ class Stored(str):
 
 
 def is_missing(text: str, marks: Sequence[str] = ()) -> bool:
-    return text.lower() in _MISSING or text in marks
+    # Stars fill a field of fixed width. In small letters, "mm" and "m" are units.
+    return text.lower() in _MISSING or text in marks or text in ("MM", "M") or not text.strip("*")
+
+
+def declared_marks(notes: str) -> set[float]:
+    """The numbers that the text around a table seems to give for a missing value."""
+    return {
+        float(text)
+        for line in notes.splitlines()
+        if _ABOUT_GAPS.search(line)
+        for text in re.findall(r"(?<![\w.])(?:-[1-9]\d*|99+)(?:\.\d+)?(?:[eE][+-]?\d+)?", line)
+    }
 
 
 def readings(text: str) -> dict[str, float]:
     """The text's value under each decimal mark that makes a number of it."""
-    text = text.translate(_PLAIN_SIGNS).strip()
+    text = _FOOTNOTE.sub("", text.translate(_PLAIN_SIGNS).strip())
     if text[:1] == "(" and text[-1:] == ")":
         text = "-" + text[1:-1].strip()
     elif text[-1:] == "-":
@@ -86,6 +103,7 @@ class NumberReader:
         self._name, self._mark, self._likely, self._missing = name, decimal, likely, missing
         self._missing_values = [v for mark in missing for v in [*readings(mark).values()][:1]]
         self._least, self._most = math.inf, -math.inf
+        self._declared: set[float] | None = None
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Floats:
         """(T,), with NaN where a value is missing."""
@@ -106,25 +124,47 @@ class NumberReader:
             raise cell_error(lines[row], self._name, cells[row], problem)
         return values
 
-    def refuse_placeholders(
-        self, values: Floats, cells: Sequence[str], lines: Sequence[int]
+    def blank_placeholders(
+        self, values: Floats, cells: Sequence[str], lines: Sequence[int], notes: str, say: Say
     ) -> None:
-        """Stop at a value such as -999 that lies far from all the others so far."""
+        """Put NaN for a value such as -999 that lies far from all the others so far.
+
+        It must come more than once, or be declared in the `notes`. Otherwise the user is asked.
+        """
         if self._missing:
             return
-        known = values[~np.isnan(values)].tolist()
-        nines = {value for value in set(known) if _NINES.fullmatch(repr(value))}
-        others = [value for value in known if value not in nines]
-        self._least, self._most = min([self._least, *others]), max([self._most, *others])
+        if self._declared is None:
+            self._declared = declared_marks(notes)
+        known = np.unique(values[~np.isnan(values)])
+        round_ones = known[np.isin(known, NINES) | np.isin(known, list(self._declared))]
+        if len(others := np.setdiff1d(known, round_ones, assume_unique=True)):
+            self._least, self._most = min(self._least, others[0]), max(self._most, others[-1])
         reach = max(self._most - self._least, min(abs(self._least), abs(self._most)) / 2)
-        for value in sorted(nines):
-            if not self._least - reach <= value <= self._most + reach:
-                row = int((values == value).argmax())
+        odd = len(others) > 20 and others[0] == -1 and others[1] >= 0 and others[-1] > 20
+        if odd and len(rows := np.flatnonzero(values == -1)) > 2 * (values == 1).sum() + 2:
+            say(
+                f"{WARNING}-1, first on line {lines[rows[0]]}, is the only negative number in "
+                f"column {shown(self._name)}; if it means no value, give --missing=-1"
+            )
+        for value in round_ones.tolist():
+            rows, declared = np.flatnonzero(values == value), value in self._declared
+            far = not self._least - reach <= value <= self._most + reach
+            beyond = not self._least <= value <= self._most
+            sure = bool(_MANY_NINES.fullmatch(repr(value)))
+            if (declared and beyond) or (far and len(rows) > 1 and (sure or len(others) > 9)):
+                values[rows] = np.nan
+                self._missing_values.append(value)
+                say(
+                    f"{WARNING * (not declared or not far)}{shown(cells[rows[0]])} in column "
+                    f"{shown(self._name)} is read as no value, first on line {lines[rows[0]]} "
+                    "(--missing=NA keeps it)"
+                )
+            elif far and sure:
                 problem = (
                     "looks like a mark for a missing value; if it is, give "
                     f"--missing={value:.15g}, and if it is a measurement, --missing=NA"
                 )
-                raise cell_error(lines[row], self._name, cells[row], problem)
+                raise cell_error(lines[rows[0]], self._name, cells[rows[0]], problem)
 
     def _one(self, text: str, line: int) -> float:
         if is_missing(text, self._missing):
@@ -136,7 +176,7 @@ class NumberReader:
             return values[mark]
         if not values:
             problem = (
-                f"is not a number; mend it, or if it means no value give --missing {shown(text)}"
+                f"is not a number; fix it, or if it means no value give --missing {shown(text)}"
             )
         elif mark:
             problem = (

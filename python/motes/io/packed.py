@@ -20,7 +20,7 @@ from .options import WARNING, Say, shown
 _EVENER = 0.85
 #: The different cells, from the top, that a column is judged by.
 _JUDGED = 2000
-_ORIGIN = datetime(1970, 1, 1)
+_ORIGIN, _DAY_ZERO = datetime(1970, 1, 1), datetime(1899, 12, 30)
 #: A column whose name gives one of these units holds no times of day.
 _UNIT = re.compile(r"(?<![^\W_])(y(ea)?rs?|[mun]?s|sec(ond)?s?|millis|min(ute)?s?)(?![^\W_])", re.I)
 
@@ -78,6 +78,21 @@ class Packing:
         return re.sub(r"(\w)\1*", lambda m: f"{parts[m[1]]:04}"[-len(m[0]) :], self.layout)
 
 
+class _Serial(Packing):
+    """A spreadsheet's count of days, in which 44927 is the first of January 2023."""
+
+    is_clock = False
+
+    def read(self, text: str) -> datetime | None:
+        with suppress(ValueError, OverflowError):
+            seconds = round(86400 * float(text.replace(",", ".")))
+            return _DAY_ZERO + timedelta(seconds=seconds)
+        return None
+
+    def write(self, date: datetime) -> str:
+        return f"{(date - _DAY_ZERO) / timedelta(1):.11g}"
+
+
 #: By layout, as `--date-format` takes them.
 PACKINGS = {
     layout: Packing(layout)
@@ -88,6 +103,7 @@ PACKINGS = {
         "YYYY-NNNN",
     )
 }
+SERIAL = _Serial("serial")
 
 
 def find_packing(name: str, cells: Sequence[str], order: str | None, say: Say) -> Packing | None:
@@ -127,6 +143,18 @@ def find_packing(name: str, cells: Sequence[str], order: str | None, say: Say) -
         f"if so, give --date-format {best.layout}"
     )
     return None
+
+
+def find_serial(name: str, cells: Sequence[str], say: Say) -> Packing | None:
+    """For a column that is named as dates, and holds day numbers of the years 1954 to 2064."""
+    named = re.search("date|datum|fecha", name, re.I) and not re.search("jul|jd", name, re.I)
+    if not named or not all(re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", t) for t in cells[:_JUDGED]):
+        return None
+    say(
+        f"{WARNING}column {shown(name)} is read as a spreadsheet's day numbers, so {cells[0]} is "
+        f"{SERIAL.read(cells[0]):%Y-%m-%d} (--date-format serial, or --date-format none)"
+    )
+    return SERIAL
 
 
 def names_a_unit(name: str) -> bool:

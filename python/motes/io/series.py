@@ -18,7 +18,7 @@ from .options import WARNING, ReadOptions, Say, cell_error, listed, shown
 from .roles import choose_roles, plain_label
 from .table import Table
 from .time_parts import joined
-from .times import TimeReader, fitting_unit
+from .times import Ticks, TimeReader, fitting_unit
 
 _FAR, _TOO_FAR = 500e3, 3000e3
 
@@ -113,19 +113,21 @@ class SeriesReader:
 
         self._numbers = {index: numbers(index) for index in (*roles.observed, *roles.inputs)}
         self.clock: TimeReader | None = None
+        # Dates are slow to read, so those that settle the unit are kept for `read`.
+        self._first: tuple[Table, Sequence[str], Ticks] | None = None
         if roles.time:
             table = self._without_blank_rows(table)
             self.clock = TimeReader(
                 self.time_name,
-                self._stamps(table),
+                stamps := self._stamps(table),
                 table.lines,
                 NumberReader(self.time_name, options.decimal, likely or ".", ()),
                 options,
                 say,
             )
             if any_unit and self.clock.kind == "date" and not options.time_unit:
-                first = self.clock.read(self._stamps(table), table.lines)
-                self.clock.unit = fitting_unit(first)
+                self._first = table, stamps, self.clock.read(stamps, table.lines)
+                self.clock.unit = fitting_unit(self._first[2])
         elif options.date_format or options.time_unit:
             raise ValueError("--date-format and --time-unit need a column of times; give --time")
 
@@ -138,8 +140,13 @@ class SeriesReader:
         inputs = self._read_numbers(table, roles.inputs) if roles.inputs else None
         if self.whole and (empty := np.isnan(values).all(axis=0)).any():
             raise ValueError(f"column {shown(self.names[empty.argmax()])} has no values")
-        stamps = self._stamps(table)
-        ticks = self.clock.read(stamps, table.lines) if self.clock else None
+        first, self._first = self._first, None
+        ticks: Ticks | None
+        if first and first[0] is table:
+            _, stamps, ticks = first
+        else:
+            stamps = self._stamps(table)
+            ticks = self.clock.read(stamps, table.lines) if self.clock else None
         members = self._members(table)
         if self._skip_repeats is None:
             self._skip_repeats = self.position and self._holds_fixes(values, members)
@@ -192,17 +199,14 @@ class SeriesReader:
         return table.with_rows(record for row, record in rows if row not in blank)
 
     def _stamps(self, table: Table) -> Sequence[str]:
-        parts = [table.columns[index] for index in self._roles.time]
-        if len(parts) < 2:
-            return parts[0] if parts else []
-        return [joined(cells, self._roles.time_parts) for cells in zip(*parts, strict=True)]
+        return joined([table.columns[i] for i in self._roles.time], self._roles.time_parts)
 
     def _read_numbers(self, table: Table, indices: list[int]) -> Floats:
         values = np.empty((len(table.lines), len(indices)))
         for place, index in enumerate(indices):
             reader, cells = self._numbers[index], table.columns[index]
             values[:, place] = reader.read(cells, table.lines)
-            reader.refuse_placeholders(values[:, place], cells, table.lines)
+            reader.blank_placeholders(values[:, place], cells, table.lines, table.notes, self._say)
         return values
 
     def _members(self, table: Table) -> dict[str | None, NDArray[np.intp]]:
@@ -245,7 +249,7 @@ class SeriesReader:
                 problem = "is earlier than the row before, and a stream cannot be sorted; "
                 problem += "give the file by name, or --group if it holds several series"
                 raise cell_error(lines[row], self.time_name, stamps[row], problem)
-            cyclic = self.clock.kind == "number" and self._roles.time_parts[0] not in (None, "year")
+            cyclic = self.clock.kind == "number" and self._roles.time_parts[0] not in ("", "year")
             cyclic = cyclic or self.clock.kind == "clock"
             if cyclic and not self._options.time and (steps > 0).any():
                 problem = "seems to start a new count; give --time none to keep the rows in order, "

@@ -24,12 +24,17 @@ _SUMMARY = re.compile(
     r"|minimum|maximum|std|stdev|合计|合計|итого)\b.{0,20}",
     re.I,
 )
+#: Units, and what else describes a column under its name, such as the format "10s".
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%]?|°.?|units?|[kcmµun]?(m|s|g|l|v|a|w|pa|hz)\d?(/\w+\^?\d?)?"
-    r"|deg\w*|rad|sec|min|h|k|ppm|hpa|m?bar|kwh|utc|usd|eur|gbp|[ymdhs]{2,4}([-/:. ][ymdhs]{2,4})+",
+    r"[(\[].*[)\]]|[-%]?|°.?|units?|[kcmµun]?(m|s|g|l|v|a|w|pa|hz)\^?\d?(/\w+\^?\d?)?|\d+[sdn]"
+    r"|deg ?\w?|degrees?|rad|sec|h|k|ppm|hpa|m?bar|kwh|volts|ts|rn|utc|usd|eur|gbp"
+    r"|[ymdhs]{2,4}([-/:. ][ymdhs]{2,4})+",
     re.I,
 )
+#: Cells that show a line to be a sentence, split at its blanks.
+_PROSE = frozenset({"the", "The", "is", "are", "was", "were", "has", "have", "of", "for", "and"})
 _RULE = re.compile(r"[-=+_|: ]*[-=_]{3}[-=+_|: ]*|```\w*")
+_BRACKETED = re.compile(r"[(\[].*[)\]]")
 _NUMERIC_START = re.compile(r"[-+<>~]?\.?\d")
 _LONGEST_FOOTER = 200
 
@@ -74,6 +79,8 @@ def find_structure(records: Sequence[Record], options: ReadOptions) -> Structure
     }
     if not rows:
         return None
+    if options.header_line is None and (start := _second_header(records, list(rows))):
+        rows = {index: cells for index, cells in rows.items() if index > start}
     # Where widths tie, the later one wins: details about the export come before the table.
     width = Counter(map(len, reversed(rows.values()))).most_common(1)[0][0]
     full = [cells for cells in rows.values() if len(cells) == width]
@@ -99,7 +106,8 @@ def find_structure(records: Sequence[Record], options: ReadOptions) -> Structure
     if rows[first] == ["", *map(str, range(width - 1))]:
         # What pandas writes for columns that have no names.
         return Structure(None, width, first + 1, valued, [])
-    place = _header_place([cells for _, cells in records[:first]], full, valued, options)
+    lines = [cells if index >= start else [] for index, (_, cells) in enumerate(records[:first])]
+    place = _header_place(lines, full, valued, options)
     header = None if place is None else _uncommented(records[place][1])
     if place is None:
         # Rows of gaps at the top are data, though they hold no value.
@@ -107,10 +115,21 @@ def find_structure(records: Sequence[Record], options: ReadOptions) -> Structure
             first -= 1
     else:
         first = place + 1
-        while _is_units(records[first][1], width, options) or _is_aside(records[first][1]):
+        while _is_aside(cells := records[first][1]) or _describes(cells, full, valued, options):
             first += 1
     above = [r for i, r in enumerate(records[:first]) if i != place and "".join(r[1]).strip("#")]
     return Structure(header, max(width, len(header or ())), first, valued, above)
+
+
+def _second_header(records: Sequence[Record], rows: list[int]) -> int:
+    """Where new names follow a small table of details and an empty line; else 0."""
+    for index in range(rows[len(rows) // 4], rows[0], -1):
+        cells, below = records[index][1], records[index + 1][1] if index + 1 in rows else []
+        fits = 2 * sum(map(bool, cells)) > len(below) > 1 and not any(map(is_value, cells))
+        new = fits and all(cells != other for _, other in records[:index])
+        if new and not any(records[index - 1][1]) and not _is_aside(cells):
+            return index
+    return 0
 
 
 def _header_place(
@@ -119,6 +138,10 @@ def _header_place(
     width = len(data[0])
     labels = {(i, text) for cells in data[1:] for i, text in enumerate(cells) if i not in valued}
     needed = max(1, len(valued) - 1, valued[-1])
+    # A comment is a header only just above the data; a long block has some line of every length.
+    near = min(
+        [place for place, cells in enumerate(above) if "".join(cells).strip("#")][-4:] or [0]
+    )
     named, partly = [], []
     for place, cells in enumerate(map(_uncommented, above)):
         filled = [cells[index] for index in valued if index < len(cells) and cells[index]]
@@ -128,21 +151,44 @@ def _header_place(
             or len(filled) < max(1, len(valued) - (not cells[0] or len(cells) < width))
             or _RULE.fullmatch("".join(cells))
             or _only_gaps(cells, width, options)
-            or (len(cells) < width and _is_aside(above[place]))
+            or (_is_aside(above[place]) and (len(cells) < width or place < near))
+            or not _PROSE.isdisjoint(cells)
         ):
             continue
         repeats_label = any(text and (index, text) in labels for index, text in enumerate(cells))
         if not any(map(is_value, filled)) and not repeats_label:
             named.append(place)
-        elif not is_value(filled[0]):
+        elif not is_value(filled[0]) and not (_is_aside(above[place]) and place < len(above) - 2):
             partly.append(place)
     fitting = [place for place in named if len(_uncommented(above[place])) >= width] or named
-    if fitting[-2:-1] and fitting[-2] == fitting[-1] - 1:
-        upper, lower = above[fitting[-2]], above[fitting[-1]]
+    if not fitting:
+        return partly[-1] if partly else None
+    block = [place for count, place in enumerate(fitting[::-1]) if place == fitting[-1] - count]
+    if width == 1 and len(block) > 1:
+        upper, lower = above[block[1]][0], above[block[0]][0]
         # Under a lone name, "about 10.5" is a spoilt value and not a better name.
-        spoilt = width == 1 and " " not in upper[0] and bool(re.search(r"(?<![\w.])\d", lower[0]))
-        return fitting[-1] - (spoilt or _is_units(lower, width, options))
-    return fitting[-1] if fitting else partly[-1] if partly else None
+        spoilt = " " not in upper and re.search(r"(?<![\w.])\d", lower)
+        return block[bool(spoilt or _BRACKETED.fullmatch(lower))]
+    # Of several lines in a row, the names are the one with the most different words but units.
+    return max(block[:4], key=lambda place: _count_names(_uncommented(above[place])[:width]))
+
+
+def _count_names(cells: list[str]) -> int:
+    units = {text for text in cells if _UNIT.fullmatch(text)}
+    # Single letters, as in "t v a", and a date's pattern are names unless other units are there.
+    weak = all(re.fullmatch(r"[a-z]|ts|[ymdh]{2}[-/:. ymdhs]*", text, re.I) for text in units)
+    return len(set(cells) - (set() if weak and len(units) < len(cells) else units))
+
+
+def _describes(
+    cells: list[str], data: list[list[str]], valued: list[int], options: ReadOptions
+) -> bool:
+    """Whether a line under the header has words, such as units, and nothing that a row has."""
+    if len(data[0]) == 1:
+        return bool(_BRACKETED.fullmatch(cells[0]))
+    words = [t for i, t in enumerate(cells) if i in valued and not is_missing(t, options.missing)]
+    labelled = any(text and text == label for text, label in zip(cells, data[-1], strict=False))
+    return bool(words) and not labelled and not any(map(is_value, cells))
 
 
 def data_rows(
@@ -152,7 +198,7 @@ def data_rows(
 
     `pad` is whether a short row has lost its last cells, rather than any of them.
     """
-    width, padded, gaps_told = structure.width, False, False
+    width, padded, gaps_told, remarked = structure.width, False, False, False
     doubtful: list[Record] = []
     for record in records:
         cells = record[1]
@@ -160,17 +206,23 @@ def data_rows(
             blank = not any(cells) and (width > 1 or cells != [""])
             if (blank and width > 1) or cells == structure.header or _is_remark(cells, width):
                 continue
-            if len(doubtful) < _LONGEST_FOOTER and (blank or _is_footer(cells, structure, options)):
+            # Between blanks, a lone number under a wide table is a note, such as a gap's mark.
+            aside = blank or (len(cells) == 1 and width > 3 and not pad)
+            if len(doubtful) < _LONGEST_FOOTER and (aside or _is_footer(cells, structure, options)):
                 doubtful.append(record)
                 continue
         for line, cells in (*doubtful, record):
             if not cells and not gaps_told:
                 say(f"line {line} is empty; in a table of one column, that is a missing value")
                 gaps_told = True
+            if not pad and len(cells) > width and _ends_in_remark(cells, structure, options):
+                if not remarked:
+                    say(f"skipped remarks after rows, as on line {line}: {shown(cells[width])}")
+                cells, remarked = cells[:width], True
             if any(cells[width:]) or (0 < len(cells) < width and not pad):
                 raise ValueError(
                     f"line {line} has {len(cells)} cells, and the table has {width} columns; "
-                    "mend the line, or check --separator and --header-line"
+                    "fix the line, or check --separator and --header-line"
                 )
             if 0 < len(cells) < width and not padded:
                 say(f"{WARNING}line {line} has {len(cells)} of {width} cells; the rest are missing")
@@ -178,6 +230,14 @@ def data_rows(
             yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
         doubtful.clear()
     tell_skipped([record for record in doubtful if record[1]], "below", say)
+
+
+def _ends_in_remark(cells: list[str], structure: Structure, options: ReadOptions) -> bool:
+    """Whether a word follows a whole row, rather than being a part of one of its cells."""
+    own, word = (cells[index] for index in structure.valued), cells[structure.width]
+    whole = all(is_value(text) or is_missing(text, options.missing) for text in own)
+    gap = word != "*" and is_missing(word, options.missing)
+    return whole and not gap and not _NUMERIC_START.match(word)
 
 
 def tell_skipped(records: Sequence[Record], where: str, say: Say) -> None:
@@ -223,16 +283,6 @@ def _is_aside(cells: list[str]) -> bool:
 
 def _only_gaps(cells: list[str], width: int, options: ReadOptions) -> bool:
     return len(cells) == width and all(is_missing(text, options.missing) for text in cells)
-
-
-def _is_units(cells: list[str], width: int, options: ReadOptions) -> bool:
-    if len(cells) == 1 and not re.fullmatch(r"[(\[].*[)\]]", cells[0]):
-        return False
-    if _only_gaps(cells, width, options) or any(map(is_value, cells)):
-        return False
-    bracketed = any(re.fullmatch(r"[(\[].*[)\]]|°.?|.+/.+", text) for text in cells)
-    units = sum(bool(_UNIT.fullmatch(text)) for text in cells)
-    return units == len(cells) or (2 * units > len(cells) and (bracketed or not cells[0]))
 
 
 def _uncommented(cells: list[str]) -> list[str]:

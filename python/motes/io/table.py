@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import gzip
 import io
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 from .binary import parquet_columns, workbook_records
-from .delimited import find_separator, keeps_place, split
+from .delimited import find_separator, fixed_fields, keeps_place, split
 from .encoding import text_lines
+from .gpx import is_gpx, track_columns
+from .limits import check_bytes, check_cells, gunzipped
 from .options import ReadOptions, Say
 from .structure import SAMPLE, Record, Structure, data_rows, find_structure, tell_skipped
 
@@ -20,45 +20,48 @@ _WORKBOOK, _PARQUET, _GZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"PAR1", b"\x1f\x8b",
 
 @dataclass(frozen=True)
 class Table:
-    """Cells as text, by column, and the line on which each row stands."""
+    """Cells as text, by column, and the line on which each row stands.
+
+    `notes` is the text above the rows.
+    """
 
     names: list[str]
     columns: Sequence[Sequence[str]]
     lines: Sequence[int]
     separator: str | None = None
+    notes: str = ""
 
     def with_rows(self, rows: Iterable[Record]) -> Table:
         records = list(rows)
         columns = list(zip(*(cells for _, cells in records), strict=True))
-        return Table(self.names, columns, [line for line, _ in records], self.separator)
+        return replace(self, columns=columns, lines=[line for line, _ in records])
 
 
 def read_table(content: bytes, options: ReadOptions, say: Say) -> Table:
     """A whole file. Its kind is told from its content, never from its name."""
+    check_bytes(len(content))
     if content.startswith(_GZIP):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError, zlib.error) as error:
-            raise ValueError(f"this gzip file is damaged: {error}") from None
-    if content.startswith(_OLD_WORKBOOK):
-        raise ValueError("this is an xls or a password-protected workbook; save it as xlsx or CSV")
-    if options.sheet is not None and not content.startswith(_WORKBOOK):
-        raise ValueError("--sheet is for xlsx workbooks, and this is not one")
+        content = gunzipped(content)
+    workbook = content.startswith((_WORKBOOK, _OLD_WORKBOOK))
+    if options.sheet is not None and not workbook:
+        raise ValueError("--sheet is for workbooks, and this is not one")
     if content.startswith(_PARQUET):
         names, columns = parquet_columns(io.BytesIO(content))
         table = Table(names, columns, range(1, len(columns[0]) + 1 if columns else 1))
-    elif content.startswith(_WORKBOOK):
-        records = workbook_records(io.BytesIO(content), options, say)
+    elif is_gpx(content):
+        table = Table(*track_columns(content))
+    elif workbook:
+        records = workbook_records(content, options, say)
         structure = find_structure(records[:SAMPLE], options)
         if structure is None:
             raise _no_table(any(cells for _, cells in records))
         rows = _rows(records, structure, options, say, pad=True)
-        table = Table(structure.names, [], []).with_rows(rows)
+        table = _empty_table(structure, None).with_rows(rows)
     else:
         # Python's csv module on Windows ends lines so, unless it is told not to.
         content = content.replace(b"\r\r\n", b"\r\n")
         lines = text_lines(io.BytesIO(content), content, options.encoding, say)
-        head = list(islice(lines, SAMPLE))
+        head = list(_sample(lines))
         if not any(map(str.isdigit, "".join(head[1:]))):
             # A lone column may begin with a long gap.
             for line in lines:
@@ -66,6 +69,8 @@ def read_table(content: bytes, options: ReadOptions, say: Say) -> Table:
                 if any(map(str.isdigit, line)):
                     break
         empty, rows = _text_table(head, lines, options, say)
+        count = max(content.count(b"\n"), content.count(b"\r"))
+        check_cells(count, len(empty.names))
         table = empty.with_rows(rows)
     if not table.lines:
         raise _no_table(True)
@@ -80,11 +85,11 @@ def stream_table(
     No line is waited for beyond those rows, so the table's form is judged from them alone.
     """
     start = stream.peek(4)
-    if start.startswith((_WORKBOOK, _PARQUET, _GZIP, _OLD_WORKBOOK)):
-        return read_table(stream.read(), options, say), iter(())
+    if start.startswith((_WORKBOOK, _PARQUET, _GZIP, _OLD_WORKBOOK)) or is_gpx(start):
+        return read_table(read_all(stream), options, say), iter(())
     lines = text_lines(stream, start, options.encoding, say)
     head: list[str] = []
-    for line in islice(lines, SAMPLE):
+    for line in _sample(lines):
         head.append(line)
         if len(head) >= ahead and _reaches_data(head, options):
             break
@@ -99,9 +104,28 @@ def stream_table(
     return empty.with_rows(first), rows
 
 
+def read_all(stream: io.BufferedReader) -> bytes:
+    """What a stream holds, unless that is past the limit."""
+    content = io.BytesIO()
+    while piece := stream.read(2**20):
+        check_bytes(content.tell() + len(piece))
+        content.write(piece)
+    return content.getvalue()
+
+
+def _sample(lines: Iterator[str]) -> Iterator[str]:
+    """The first lines. A block of comments may be many times as long as the rest."""
+    count = 0
+    for line in lines:
+        yield line
+        count += 1 if line.startswith(("#", "%")) else 20
+        if count >= 20 * SAMPLE:
+            return
+
+
 def _reaches_data(head: list[str], options: ReadOptions) -> bool:
     """A title with a number in it passes for a row, but for one with words and no header."""
-    if not any(char.isdigit() for char in head[-1]):
+    if head[-1].startswith("# ") or not any(char.isdigit() for char in head[-1]):
         return False
     try:
         found = find_separator(head, options)
@@ -123,9 +147,14 @@ def _text_table(
     if (found := find_separator(head, options)) is None:
         raise _no_table(bool(text))
     separator, structure = found
-    records = split(chain(head, rest), separator)
+    records = split(chain(head, rest), separator, fixed_fields(head, separator))
     rows = _rows(records, structure, options, say, pad=keeps_place(separator))
-    return Table(structure.names, [], [], separator), rows
+    return _empty_table(structure, separator), rows
+
+
+def _empty_table(structure: Structure, separator: str | None) -> Table:
+    notes = "\n".join(" ".join(cells) for _, cells in structure.above)
+    return Table(structure.names, [], [], separator, notes)
 
 
 def _rows(

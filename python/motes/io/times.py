@@ -16,7 +16,7 @@ from .._arguments import Floats
 from .dates import SHORT_MONTH, TRIPLE, parse_clock, parse_date
 from .numbers import NumberReader, is_missing, readings
 from .options import TIME_UNITS, WARNING, ReadOptions, Say, cell_error, shown
-from .packed import PACKINGS, find_packing, looks_like_clock
+from .packed import PACKINGS, SERIAL, find_packing, find_serial, looks_like_clock
 
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _EPOCH, _TICK, _DAY = datetime(1970, 1, 1), timedelta(microseconds=1), 86400 * 10**6
@@ -46,7 +46,7 @@ class TimeReader:
         self._zone: str | None = None
         self._first_year: int | None = None
         given = options.date_format or ""
-        self.order, self.packing = _ORDERS.get(given), PACKINGS.get(given)
+        self.order, self.packing = _ORDERS.get(given), (PACKINGS | {"serial": SERIAL}).get(given)
         self.pattern = None if self.order or self.packing or given == "none" else given or None
         if self.pattern and "%" not in self.pattern:
             raise ValueError(
@@ -57,6 +57,7 @@ class TimeReader:
             self.packing = packing
             say(f"times are read as {packing.layout} (--date-format, or --date-format none)")
         if not given:
+            self.packing = self.packing or find_serial(name, cells, say)
             _refuse_days_as_years(name, cells, lines)
         if self.packing:
             self.kind = "clock" if self.packing.is_clock else "date"
@@ -132,7 +133,7 @@ class TimeReader:
         if (
             not first
             or str(first.year) in cells[0]
-            or (self.packing and "W" in self.packing.layout)
+            or (self.packing and ("W" in self.packing.layout or self.packing is SERIAL))
         ):
             return 0
         if self.pattern and "%y" not in self.pattern:
@@ -152,7 +153,7 @@ class TimeReader:
         return None
 
     def _no_time(self, text: str, line: int) -> ValueError:
-        problem = "is no time, and every row needs one; mend the row, or give --time none"
+        problem = "is no time, and every row needs one; fix the row, or give --time none"
         return cell_error(line, self._name, text, problem)
 
     def _ticks(self, text: str, line: int) -> int:
@@ -170,9 +171,9 @@ class TimeReader:
             raise self._no_time(text, line)
         form = self.packing.layout if self.packing else self.pattern
         problem = (
-            f"does not fit the date format {form}; mend it, or change --date-format"
+            f"does not fit the date format {form}; fix it, or change --date-format"
             if form
-            else "cannot be read as a time like the others; mend it, give its pattern with "
+            else "cannot be read as a time like the others; fix it, give its pattern with "
             "--date-format (such as '%d/%m/%Y %H:%M'), or choose another --time"
         )
         raise cell_error(line, self._name, text, problem)
