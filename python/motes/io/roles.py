@@ -286,8 +286,9 @@ def _position(among: list[Column]) -> list[Column]:
 def _is_bookkeeping(column: Column) -> bool:
     """Whether a column is named for a counter, a time or a part of one, and may hold that."""
     timed = column.is_called(_TIME) and column.rises(0.8)
-    whole = column.kind == "empty" or column.holds(-1e99, 1e99)
-    return timed or (whole and column.is_called(_COUNTER)) or named_part(column) is not None
+    # With fractions in them, "NO" is a gas and "I" is a current.
+    label = column.kind == "empty" or column.holds(-1e99, 1e99) or column.is_called("(.* )?id")
+    return timed or (label and column.is_called(_COUNTER)) or named_part(column) is not None
 
 
 def _doubt(column: Column, ticks: Any) -> str:
