@@ -52,7 +52,7 @@ from .kalman import (
     SwitchingResult,
     UnscentedKalmanFilter,
 )
-from .model import BatchModel, BatchStep, LinearModel, Model, Step
+from .model import BatchModel, BatchStep, LinearModel, Model, Step, parametric
 from .particle import (
     AdaptiveCount,
     AuxiliaryParticleFilter,
@@ -151,6 +151,7 @@ __all__ = [
     "localization",
     "lookup",
     "models",
+    "parametric",
     "regularize",
     "resample",
     "run_many",

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import motes
+from motes.model import compiled
 from motes.model.law import Law
 
 
@@ -53,8 +54,8 @@ def particles(name, kind, *lacks, **options):
 
 def guided(model, count, **options):
     """The cases bring their own models, so the proposal is made from the transition: wider."""
-    if isinstance(model, motes.Model) and not model._transition.why_no_density():
-        moved = model._transition.distribution
+    if isinstance(model, motes.Model) and not compiled(model).transition.why_no_density():
+        moved = compiled(model).transition.distribution
         options["proposal"] = Law("proposal", motes.MultivariateNormal(moved.mean, 1.3 * moved.cov))
     return motes.ParticleFilter(model, count, **options)
 

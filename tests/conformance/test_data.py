@@ -213,3 +213,13 @@ def test_what_is_handed_out_is_not_the_filters_own(subject):
 def test_something_else_is_not_taken_for_a_model(subject):
     with pytest.raises(TypeError, match="model must be"):
         subject("local level")
+
+
+def test_the_likelihood_alone_is_that_of_a_run_and_moves_nothing(subject):
+    tracker, plain = subject(plant()), subject(plant())
+    whole = plain.run(Y, inputs=U).log_likelihood
+    assert tracker.log_likelihood(Y, inputs=U) == whole
+    tracker.run(Y[:2], inputs=U[:2])
+    assert tracker.log_likelihood(Y, inputs=U) == whole
+    rest = tracker.run(Y[2:], inputs=U[2:], resume=True)
+    np.testing.assert_array_equal(rest.mean, plain.run(Y, inputs=U).mean[2:])

@@ -10,6 +10,7 @@ from scipy import integrate, linalg, stats
 
 import motes
 from conformance.subjects import SUBJECTS, assert_identical, each_subject
+from motes.filtering import driver_of
 from oracles import joint_gaussian
 
 TIMES = np.array([3.0, 3.001, 3.001, 3.4, 6.0, 6.05, 9.5])
@@ -330,21 +331,25 @@ def test_max_step_gives_equal_sub_steps():
 @pytest.mark.parametrize(
     "build", [motes.ExtendedKalmanFilter, lambda model: motes.ParticleFilter(model, seed=1)]
 )
-def test_a_row_that_fails_or_is_interrupted_halfway_is_undone(build, monkeypatch):
+def test_a_row_that_fails_halfway_is_undone_and_an_interrupted_one_is_whole(build, monkeypatch):
     draining = motes.sde(lambda x, step: np.sqrt(5 - step.t) - x, 0.1, max_step=0.3)
     subject = build(motes.Model(motes.Normal(1, 0.1), draining, seen))
     with pytest.raises(motes.FilterError, match="row 2: the transition gives NaN") as caught:
         subject.run([1, 1, 1], times=[0, 1, 9])
     np.testing.assert_array_equal(subject.mean, caught.value.result.mean[1])
-    move = subject._move
-    monkeypatch.setattr(
-        subject, "_move", lambda row: (move(row), signal.raise_signal(signal.SIGINT))
-    )
+    native = driver_of(subject).engine.native
+
+    def interrupted(rows, span, columns):
+        native.run(rows, span, 1.0, columns["log_likelihoods"], None)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(driver_of(subject).engine, "take", interrupted)
+    monkeypatch.setattr(driver_of(subject), "steps_directly", False)
     with pytest.raises(KeyboardInterrupt):
-        subject.step(1, t=3.0)
+        subject.step(1, t=2.0)
     monkeypatch.undo()
     rest = subject.run([1], times=[3], resume=True)
-    np.testing.assert_array_equal(rest.mean[0], subject.run([1, 1, 1], times=[0, 1, 3]).mean[2])
+    np.testing.assert_array_equal(rest.mean[0], subject.run([1] * 4, times=[0, 1, 2, 3]).mean[3])
 
 
 @pytest.mark.parametrize("options", [{}, {"max_step": 0.1}])

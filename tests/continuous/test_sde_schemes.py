@@ -13,6 +13,7 @@ from scipy import integrate, interpolate, linalg
 
 import motes
 from motes.distributions.base import Noise
+from motes.model import compiled
 from motes.model.law import keys
 from motes.trace import compile_program, symbols
 
@@ -29,7 +30,7 @@ def model_of(n, drift, diffusion, **options):
 
 def stepper(model):
     """The model's own draw as step(x, noise, t, dt), and how many normal numbers it takes."""
-    draw = model._transition.sample(Noise())
+    draw = compiled(model).transition.sample(Noise())
     count = 1 + max(index for kind, index in symbols(draw) if kind == "normal")
     program = compile_program(
         draw, keys("x", model.n_states) + keys("normal", count), [("t", 0), ("dt", 0)]
@@ -98,7 +99,10 @@ def test_weak_order_with_two_noises_that_do_not_commute(method, order):
         errors.append(np.abs(np.linalg.matrix_power(square, steps) - linalg.expm(rates)).max())
     check_order(f"{method}, weak, two noises", errors, order)
     # The Gaussian filters are given the mean and the covariance that the draws have.
-    form, ends = model._transition.gaussian_form, step(np.ones((2, len(weights))), nodes, 1, 0.3)
+    form, ends = (
+        compiled(model).transition.gaussian_form,
+        step(np.ones((2, len(weights))), nodes, 1, 0.3),
+    )
     program = compile_program([*form.mean, *form.factor.flat], keys("x", 2), [("dt", 0)])
     mean, factor = np.split(program.evaluate(np.ones((2, 1)), np.array([0.3]))[:, 0], [2])
     np.testing.assert_allclose(mean, ends @ weights)

@@ -7,9 +7,12 @@ import pytest
 
 import motes
 from kalman.gaussians import disguised, gappy, random_system
-from motes.kalman import base
+from motes.batch import native
+from motes.filtering import driver_of
+from motes.kalman import engine
 from motes.kalman.rules import Unscented
 from motes.kalman.step import GaussianStep
+from motes.model import compiled
 from motes.model.clock import Clock
 from motes.model.rows import series_rows
 
@@ -83,18 +86,18 @@ def test_every_form_of_a_row_steps_alike():
             stepper.step(y, t=t, u=u)
 
 
-@pytest.mark.parametrize("work", [base._WORK, 20_000])
+@pytest.mark.parametrize("work", [native._WORK, 20_000])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_many_series_equal_each_alone(monkeypatch, work, threads):
-    monkeypatch.setattr(base, "_WORK", work)
+    monkeypatch.setattr(native, "_WORK", work)
     model = motes.LinearModel(**random_system(3, 2), B=np.ones((3, 1)))
     lengths = [5, 0, 2000, 1, 7, 12, 3]
     series = [(gappy(length, 2, length), np.ones(length)) for length in lengths]
     series[4][1][2] = NAN
     rows = np.concatenate([rows_of(model, *pair) for pair in series])
     runner = motes.KalmanFilter(model)
-    columns, errors = runner._run_many(rows, lengths, threads=threads)
-    bare, _ = runner._run_many(rows, lengths, details=False, threads=threads)
+    columns, errors = native.run_together(runner, rows, lengths, threads=threads)
+    bare, _ = native.run_together(runner, rows, lengths, details=False, threads=threads)
     assert {index: error.row for index, error in errors.items()} == {4: 2}
     assert "step.u[0]" in errors[4].cause
     for index, ((y, inputs), end) in enumerate(zip(series, np.cumsum(lengths), strict=True)):
@@ -102,15 +105,18 @@ def test_many_series_equal_each_alone(monkeypatch, work, threads):
             alone, part = runner.run(y, inputs=inputs), slice(end - len(y), end)
             for name in FIELDS:
                 np.testing.assert_array_equal(columns[name][part], getattr(alone, name))
-            for values in (bare["log_likelihoods"][part], runner._log_likelihoods(rows[part])):
+            for values in (
+                bare["log_likelihoods"][part],
+                driver_of(runner).log_likelihoods(rows[part]),
+            ):
                 np.testing.assert_array_equal(values, alone.log_likelihoods)
 
 
 def test_smoothing_in_stretches(monkeypatch):
     smoother, y = motes.KalmanFilter(motes.LinearModel(**random_system(3, 2))), gappy(3000, 2)
     whole = smoother.smooth(y)
-    monkeypatch.setattr(base, "_WORK", 20_000)
-    monkeypatch.setattr(base, "SLICE_SECONDS", 0.0)
+    monkeypatch.setattr(engine, "_WORK", 20_000)
+    monkeypatch.setattr("motes.filtering.engine.SLICE_SECONDS", 0.0)
     np.testing.assert_array_equal(smoother.smooth(y).mean, whole.mean)
 
 
@@ -118,7 +124,7 @@ def test_the_stateless_step_with_noise_of_its_own():
     matrices = random_system(3, 2)
     F, H, x0, P0 = (matrices[name] for name in ("F", "H", "x0", "P0"))
     model = disguised(**matrices)
-    step = GaussianStep(model, Unscented(), without_noise={"transition"})
+    step = GaussianStep(compiled(model), Unscented(), without_noise={"transition"})
     row, push, gusts = rows_of(model, [[1.0, 2.0]])[0], np.arange(3.0), np.ones((3, 5))
     mean, factor = step.start(row)
     moved = step.predict(mean, factor, row, (push, gusts))

@@ -214,7 +214,7 @@ def test_a_no_break_space_that_spoils_the_yaml_is_named(tmp_path):
 
 
 def test_the_lines_of_a_log_are_limited(tmp_path, monkeypatch):
-    monkeypatch.setattr("motes.localization._reading._MAX_LINES", 1000)
+    monkeypatch.setattr("motes.localization.reading._MAX_LINES", 1000)
     (path := tmp_path / "blank.log.gz").write_bytes(gzip.compress(b"\n" * 1001))
     with pytest.raises(ValueError, match=r"blank\.log\.gz has over 1,000 lines"):
         read_carmen(path)

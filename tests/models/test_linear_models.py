@@ -8,13 +8,14 @@ from scipy import integrate, linalg, stats
 
 import motes
 from motes import models
+from motes.model import compiled
 from motes.model.law import keys
 from motes.trace import compile_program, jacobian, symbol
 
 
 def matrices(model, law, x=None, dt=1.0, u=()):
     """The law's mean at x, its derivative there and its covariance."""
-    form, states = getattr(model, f"_{law}").gaussian_form, keys("x", model.n_states)
+    form, states = getattr(compiled(model), law).gaussian_form, keys("x", model.n_states)
     size, x = len(form.mean), np.zeros(model.n_states) if x is None else x
     outputs = [*form.mean, *np.ravel(jacobian(form.mean, states)), *form.factor.flat]
     program = compile_program(outputs, states, [("dt", 0), *keys("u", len(u))])

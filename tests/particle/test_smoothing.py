@@ -7,6 +7,7 @@ from scipy import stats
 import motes
 from conformance.subjects import PLANT, Y, unit_model
 from motes import Model, Normal, ParticleFilter
+from motes.model import compiled
 from motes.model.law import keys, variables
 from motes.particle.densities import exact_log_density
 from motes.particle.smoothing import Generation, trace_back
@@ -138,7 +139,7 @@ def added_laplace(x, step):
 )
 def test_the_density_of_noise_that_is_drawn_and_added(transition, exact):
     model = Model(Normal([0, 0], 1), transition, lambda x, step: Normal(x, 1))
-    score = exact_log_density(model._transition, variables("next", 2))
+    score = exact_log_density(compiled(model).transition, variables("next", 2))
     program = compile_program([score], keys("x", 2) + keys("next", 2), [])
     assert program.evaluate(np.array([[2.0], [3], [1], [4]]), np.empty(0)) == pytest.approx(exact)
     assert ParticleFilter(model, seed=1).smooth([[0, 0], [1, 1]]).method == "backward sampling"
@@ -177,7 +178,7 @@ def test_the_backward_step_is_exact_on_clouds_of_different_sizes():
     model, count = unit_model(), 40_000
     filtered = ParticleFilter(model, 4, seed=1, threshold=1).run([0, 0])
     options = {"count": count, "moves": 40, "seed": 1, "threads": None}
-    result = trace_back(model, filtered, history, np.ones((2, 4)), **options)
+    result = trace_back(compiled(model), filtered, history, np.ones((2, 4)), **options)
     chances = weights * stats.norm.pdf(1 - earlier[0])
     counts = (result.trajectories[0] == earlier).sum(axis=0)
     assert counts[3] == 0

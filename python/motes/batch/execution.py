@@ -6,9 +6,9 @@ import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from .._arguments import seed_bits
-from ..filtering import Filter
-from ..kalman.base import GaussianFilter
+from .._arguments import Floats, seed_bits
+from ..filtering import Filter, driver_of
+from ..model import compiled, model_of
 
 _R = TypeVar("_R")
 
@@ -52,32 +52,36 @@ def derived_seed(seed: int, *place: int) -> int:
 
 
 def runs_natively(filter: Filter) -> bool:
-    """Whether its `_run_many` can take whole series, as they are, without a seed for each."""
-    return (
-        type(filter)._run_some is GaussianFilter._run_some
-        and filter._layout.pace is None
-        and not is_random(filter)
-    )
+    """Whether the core can take whole series, as they are, without a seed for each."""
+    return driver_of(filter).engine.runs_many and not is_random(filter)
 
 
 def is_random(filter: Filter) -> bool:
-    return "seed" in filter._settings()
+    return "seed" in driver_of(filter).settings
 
 
 def discards_rows(filter: Filter) -> bool:
     """Such a filter scores a row that it rejects as 0, so its likelihood rewards rejecting."""
-    settings = filter._settings()
+    settings = driver_of(filter).settings
     return settings.get("gate") is not None or settings.get("on_impossible") == "skip"
 
 
 def seed_of(filter: Filter, otherwise: int | None = None) -> int:
-    own = filter._settings().get("seed")
+    own = driver_of(filter).settings.get("seed")
     return seed_bits(otherwise if own is None else own)
 
 
 def fresh(filter: Filter, **changes: Any) -> Filter:
     """A filter like this one, at the prior, with those of the changed settings that it has."""
-    settings = filter._settings()
+    settings = driver_of(filter).settings
     return type(filter)(
         **(settings | {name: changes[name] for name in changes if name in settings})
+    )
+
+
+def with_values(filter: Filter, values: Floats, **changes: Any) -> Filter:
+    """As `fresh`, with these values of its model's parameters, which have been checked."""
+    model = driver_of(filter).settings["model"]
+    return fresh(
+        filter, model=model_of(compiled(model).with_values(values), type(model)), **changes
     )

@@ -15,14 +15,23 @@ import numpy as np
 from .._arguments import Floats, one_of, real_array, thread_count
 from .._memory import require_memory
 from ..errors import FilterError, collecting_warnings, warn
-from ..filtering import Filter, Result
+from ..filtering import Filter, Result, driver_of
 from ..filtering.base import Filtered
 from ..filtering.progress import in_background
-from ..model import BatchModel
+from ..model import BatchModel, Model, compiled
 from ..model.clock import Clock
 from ..model.layout import Layout
 from ..model.rows import blank_rows, row_times, series_rows
-from .execution import check_executor, derived_seed, each, fresh, runs_natively, seed_of
+from .execution import (
+    check_executor,
+    derived_seed,
+    each,
+    fresh,
+    runs_natively,
+    seed_of,
+    with_values,
+)
+from .native import run_together
 from .series import aligned, naming
 
 #: An executor gets at most this many jobs: enough to share out, and few enough to cost little.
@@ -43,6 +52,8 @@ class Batch:
     first: int = 0
     #: Whether they all have the same times.
     alike: bool = False
+    #: A row of the model's parameters for each.
+    values: Floats | None = None
 
     @cached_property
     def spans(self) -> list[slice]:
@@ -59,6 +70,7 @@ class Batch:
                 self.origins[a:b],
                 a,
                 self.alike,
+                None if self.values is None else self.values[a:b],
             )
             for a, b in pairwise(sorted({0, *marks.tolist(), len(self.lengths)}))
         ]
@@ -71,6 +83,7 @@ def run_many(  # type: ignore[overload-overlap]
     *,
     times: Any = None,
     inputs: Any = None,
+    params: Any = None,
     executor: Any = None,
     threads: int | None = None,
     on_error: Literal["raise"] = "raise",
@@ -82,6 +95,7 @@ def run_many(
     *,
     times: Any = None,
     inputs: Any = None,
+    params: Any = None,
     executor: Any = None,
     threads: int | None = None,
     on_error: Literal["raise"] = "raise",
@@ -93,6 +107,7 @@ def run_many(
     *,
     times: Any = None,
     inputs: Any = None,
+    params: Any = None,
     executor: Any = None,
     threads: int | None = None,
     on_error: str,
@@ -103,6 +118,7 @@ def run_many(
     *,
     times: Any = None,
     inputs: Any = None,
+    params: Any = None,
     executor: Any = None,
     threads: int | None = None,
     on_error: str = "raise",
@@ -116,6 +132,9 @@ def run_many(
         series: a list or a dict of arrays of any lengths, each as `y` in `run`; or one array with
             the series on axis 0.
         times, inputs: likewise, with an entry for each series. One 1-D `times` serves them all.
+        params: for a model from `motes.parametric`, each series' own values: a dict of parameters
+            for each series, in a list or a dict as `series` is; or one dict whose values have
+            the series on axis 0. What is left out stays as the model has it.
         executor: any `concurrent.futures` executor, to run elsewhere than in this process.
         threads: at most this many, without an executor; by default one for each core.
         on_error: when a series fails, the others still run. "raise" then raises a `FilterError`
@@ -132,15 +151,17 @@ def run_many(
         raise TypeError(f"filter must be a filter such as KalmanFilter(model), not {filter!r}")
     check_executor(executor)
     one_of("on_error", on_error, ("raise", "return"))
-    count = thread_count(filter._settings().get("threads") if threads is None else threads)
-    batch, seed = _read(filter._layout, series, times, inputs), seed_of(filter)
+    count = thread_count(driver_of(filter).settings.get("threads") if threads is None else threads)
+    batch, seed = _read(driver_of(filter).layout, series, times, inputs), seed_of(filter)
+    keys = list(series) if isinstance(series, Mapping) else range(len(batch.lengths))
+    if params is not None:
+        batch = replace(batch, values=_values(filter, params, keys))
     if executor is None:
         parts = [_run(filter, batch, seed, count)]
     else:
         jobs = [(fresh(filter), part, seed, 1) for part in batch.split(_JOBS)]
         parts = list(each(_run, jobs, executor))
     outcomes = [outcome for found, _ in parts for outcome in found]
-    keys = list(series) if isinstance(series, Mapping) else range(len(outcomes))
     results = dict(zip(keys, outcomes, strict=True)) if isinstance(series, Mapping) else outcomes
     if warned := sorted(pair for _, messages in parts for pair in messages.items()):
         warn(f"in series {keys[warned[0][0]]!r}{_and_others(len(warned))}, {warned[0][1]}")
@@ -163,7 +184,7 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
     if runs_natively(filter):
         return _natively(filter, batch, threads), {}
     spans, warned = batch.spans, dict[int, str]()
-    if isinstance(filter._settings().get("model"), BatchModel):
+    if isinstance(driver_of(filter).settings.get("model"), BatchModel):
         # Its functions are the user's, and may not be safe in threads.
         threads = 1
     workers = min(threads, len(spans))
@@ -171,10 +192,14 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
 
     def run_one(index: int) -> Outcome:
         place = batch.first + index
-        own = fresh(filter, seed=derived_seed(seed, place), threads=threads // workers)
+        changes = {"seed": derived_seed(seed, place), "threads": threads // workers}
+        if batch.values is None:
+            own = fresh(filter, **changes)
+        else:
+            own = with_values(filter, batch.values[index], **changes)
         try:
             with collecting_warnings() as messages, in_background(leaving):
-                result = own._run(batch.rows[spans[index]], batch.origins[index], False)
+                result = driver_of(own).run(batch.rows[spans[index]], batch.origins[index])
         except FilterError as error:
             return error
         except ValueError as error:
@@ -192,12 +217,14 @@ def _run(filter: Filter, batch: Batch, seed: int, threads: int) -> tuple[list[An
             leaving.set()
 
 
-def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
-    columns, errors = filter._run_many(batch.rows, batch.lengths, threads=threads)
-    layout, kind = filter._layout, filter._result_type
+def _natively(filter: Filter, batch: Batch, threads: int) -> list[Outcome]:
+    columns, errors = run_together(filter, batch.rows, batch.lengths, batch.values, threads=threads)
+    engine = driver_of(filter).engine
+    columns = engine.shown(engine.typed(columns, len(batch.rows)), batch.rows)
+    layout, kind = engine.layout, engine.result_type
     if batch.alike:
         shape = len(batch.lengths), batch.lengths[0]
-        views = [column.reshape(shape + column.shape[1:]) for column in columns.values()]
+        views: list[Any] = [column.reshape(shape + column.shape[1:]) for column in columns.values()]
         shared = row_times(batch.rows[: shape[1]], batch.origins[0])
         shared.flags.writeable = False
         times: Iterable[Any] = repeat(shared)
@@ -207,7 +234,7 @@ def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
     # A short series is filtered in about the time that a dataclass takes to construct, so the
     # results are views that are put straight into bare instances.
     arrays = [*columns, "times"]
-    names, outcomes = [*arrays, "names", "angles"], []
+    names, outcomes = [*arrays, "names", "angles"], list[Any]()
     for values in zip(*views, times, repeat(layout.names), repeat(layout.angles)):
         outcomes.append(result := kind.__new__(kind))
         result.__dict__.update(zip(names, values))  # noqa: B905
@@ -215,6 +242,52 @@ def _natively(filter: Any, batch: Batch, threads: int) -> list[Outcome]:
         done = {name: getattr(outcomes[index], name)[: error.row] for name in arrays}
         outcomes[index] = FilterError(error.row, error.cause, replace(outcomes[index], **done))
     return outcomes
+
+
+def _values(filter: Filter, params: Any, keys: Sequence[Any]) -> Floats:
+    """A checked row of the model's parameters for each series."""
+    model = driver_of(filter).settings.get("model")
+    if not isinstance(model, Model) or not model.params:
+        raise TypeError("params needs a filter on one model that motes.parametric has built")
+    if isinstance(params, Mapping) and all(isinstance(it, Mapping) for it in params.values()):
+        if absent := [key for key in keys if params and key not in params]:
+            raise ValueError(f"params has no entry for series {absent[0]!r}")
+        params = [params.get(key, {}) for key in keys]
+    elif isinstance(params, Mapping) or hasattr(params, "columns"):
+        columns = {name: _by_series(name, params[name], keys) for name in params}
+        params = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+    if not isinstance(params, Sequence) or not all(isinstance(it, Mapping) for it in params):
+        raise TypeError(
+            f"params must hold a dict of parameters for each series, not {params!r:.80}"
+        )
+    if len(params) != len(keys):
+        raise ValueError(
+            f"params has {len(params)} entries; {len(keys)} are needed, one for each series"
+        )
+    inside = compiled(model)
+    values = np.empty((len(keys), inside.parameters.size))
+    for index, own in enumerate(params):
+        try:
+            values[index] = inside.parameters.changed(inside.values, own)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"series {keys[index]!r}: {error}") from None
+    return values
+
+
+def _by_series(name: str, column: Any, keys: Sequence[Any]) -> list[Any]:
+    """A pandas column is matched to the series of a dict by its index."""
+    if isinstance(keys, list) and hasattr(column, "loc"):
+        if absent := [key for key in keys if key not in column.index]:
+            raise ValueError(f"params[{name!r}] has no entry for series {absent[0]!r}")
+        column = column.loc[keys]
+    if (values := real_array(f"params[{name!r}]", column)).shape[:1] != (len(keys),):
+        raise ValueError(
+            f"params[{name!r}] has shape {values.shape}; {len(keys)} entries are needed on axis 0, "
+            "one for each series"
+        )
+    return list(values.tolist())
 
 
 def _read(layout: Layout, series: Any, times: Any, inputs: Any) -> Batch:

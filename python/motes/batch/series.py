@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats, real_array
-from ..filtering import Filter
+from ..filtering import Filter, driver_of
 from ..model.clock import Clock
 from ..model.layout import Layout, T
 from ..model.rows import row_times, series_rows
@@ -72,7 +72,10 @@ class Series:
 
     def arguments(self, filter: Filter) -> dict[str, Any]:
         """Those of `run`. A filter that reads no inputs gets none, since others beside it may."""
-        return {"times": self.times, "inputs": self.inputs if filter._layout.n_inputs else None}
+        return {
+            "times": self.times,
+            "inputs": self.inputs if driver_of(filter).layout.n_inputs else None,
+        }
 
 
 def read_series(y: Any, times: Any, inputs: Any, n_observed: int | None) -> list[Series]:

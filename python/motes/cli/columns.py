@@ -8,7 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._arguments import Floats
-from ..filtering import Filter, Forecast
+from ..filtering import Filter, Forecast, driver_of
 from ..filtering.result import standard_deviations
 from ..filtering.signal import Signal
 from ..io.output import header_line, row_lines
@@ -35,7 +35,7 @@ class Columns:
             if self._signal:
                 names += [f"{name}_estimate" for name in own] + [f"{n}_std" for n in modelled]
         keys = [*([] if reader.group_name is None else [reader.group_name]), reader.time_name]
-        states = list(tracker._layout.names)
+        states = list(driver_of(tracker).layout.names)
         if {*states, *(f"{name}_std" for name in states)} & {*keys, *own, *names}:
             states = [f"state_{name}" for name in states]
         names += [*states, *(f"{name}_std" for name in states)]

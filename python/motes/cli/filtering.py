@@ -16,6 +16,7 @@ import motes
 from .._files import replacing
 from ..batch.execution import fresh, seed_of
 from ..errors import warn
+from ..filtering import driver_of
 from ..filtering.progress import Progress
 from ..fitting.filters import suited_filters
 from ..io.future import future_times
@@ -98,7 +99,9 @@ def _lines(
     verb = tracker.smooth if request.smooth else tracker.run
     result = verb(series.y, times=series.times, inputs=series.inputs)
     if not request.forecast:
-        rows, _ = series_rows(tracker._layout, Clock(), series.y, series.times, series.inputs)
+        rows, _ = series_rows(
+            driver_of(tracker).layout, Clock(), series.y, series.times, series.inputs
+        )
         return columns.estimates(series, rows, result.mean, result.cov, result.log_likelihoods)
     times, stamps = future_times(series, reader.clock, request.forecast)
     return columns.forecasts(series, stamps, tracker.forecast(request.forecast, times=times))
@@ -144,7 +147,7 @@ def _steps(tracker: motes.Filter, series: Series) -> list[Any]:
         for row, y in enumerate(series.y):
             t, u = (None if part is None else part[row] for part in (series.times, series.inputs))
             log_likelihood = tracker.step(y, t=t, u=u)
-            rows.append((tracker._clock.row, tracker.mean, tracker.cov, log_likelihood))
+            rows.append((driver_of(tracker).clock.row, tracker.mean, tracker.cov, log_likelihood))
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
@@ -167,7 +170,7 @@ def _tracker(
                 f"{type(subject).__name__} has no single model, so --filter, --filter-set and "
                 "--particles do not apply; choose another --model"
             )
-        own = tracker._settings() if kind is type(subject) else {}
+        own = driver_of(tracker).settings if kind is type(subject) else {}
         settings = {name: own[name] for name in own if name != "model"} | request.filter_settings
     else:
         model, settings = subject, request.filter_settings

@@ -17,6 +17,7 @@ import motes
 
 from ..errors import TraceError
 from ..fitting.filters import AnyModel
+from ..fitting.maximum_likelihood import family_of
 from ..io.options import Say, listed, shown
 
 _USABLE = AnyModel | motes.Filter | motes.Candidate
@@ -90,7 +91,7 @@ def find_model(spec: str, settings: dict[str, Any], say: Say, *, several: bool =
 def observed_count(subject: Any) -> int | None:
     """How many values a row the subject takes, if that is known before it is fitted."""
     if isinstance(subject, motes.Candidate):
-        subject = subject._maker()[1]
+        subject = family_of(subject).first
     layout = getattr(subject, "_layout", None)
     return None if layout is None else int(layout.n_observed)
 

@@ -7,9 +7,9 @@ closer it becomes the solution of Kalman and Bucy's Riccati equation.
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,16 +17,19 @@ from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
 from ..distributions.algebra import ZERO, select, vector
+from ..filtering.base import Filter
+from ..filtering.driver import Driver
+from ..filtering.engine import Columns, Engine, Span, Watch
 from ..filtering.forecast import Forecast
 from ..filtering.result import Result
-from ..filtering.stepper import SLICE_SECONDS, Columns
-from ..filtering.substeps import on_all_parts
-from ..kalman import KalmanFilter
-from ..kalman.vagueness import WatchedFilter
+from ..filtering.smoothing import Smoothing
+from ..kalman.engine import GaussianEngine
+from ..kalman.rules import Taylor
+from ..kalman.vagueness import vagueness_watches
+from ..model import CompiledModel
 from ..model.clock import Clock
 from ..model.law import Law
 from ..model.layout import T
-from ..model.pace import ExplainedFailure
 from ..trace import Expr, symbol
 from .model import JUMP, ContinuousModel, require_continuous
 from .schemes import gaussian
@@ -41,7 +44,7 @@ class _Sightings(NamedTuple):
     when: Floats
 
 
-class KalmanBucyFilter(WatchedFilter[Result], tag="KalmanBucyFilter"):
+class KalmanBucyFilter(Filter[Result, Result], tag="KalmanBucyFilter"):
     """The exact filter of a linear `ContinuousModel`. Its `y` is the cumulative Y at `times`.
 
     Args:
@@ -66,24 +69,33 @@ class KalmanBucyFilter(WatchedFilter[Result], tag="KalmanBucyFilter"):
                 f"KalmanBucyFilter needs a linear Gaussian model, but its {reason}; "
                 "use BranchingFilter"
             )
-        self._scheme = Scheme.checked(method, tolerance, max_step)
-        super().__init__(model._layout)
-        law = _held_until_seen(model, self._scheme.law(model._joint))
-        self._inner = KalmanFilter(model._sampled(law, model.n_inputs + model.n_observed))
-        self._sightings = self._no_sightings()
-        #: The covariances of the predictions of Y in the latest rows, while the prior is watched.
-        self._predictions: list[Floats] = []
+        scheme = Scheme.checked(method, tolerance, max_step)
+        law = _held_until_seen(model, scheme.law(model._joint))
+        joint = model._sampled(law, model.n_inputs + model.n_observed)
+        super().__init__(partial(JointEngine, model, joint), {"model": model, **vars(scheme)})
 
     @property
     def model(self) -> ContinuousModel:
         return self._model
 
+
+class JointEngine(Engine):
+    """Turns rows into those of the `joint` model, whose Kalman filter takes them."""
+
+    is_direct = False
+
+    def __init__(self, model: ContinuousModel, joint: CompiledModel) -> None:
+        self._model, self._make = model, partial(GaussianEngine, joint, Taylor(), "KalmanFilter")
+        self._inner = self._make()
+        super().__init__(model._layout, self._inner.native)
+        self._sightings = self._no_sightings()
+
     def _no_sightings(self) -> _Sightings:
-        return _Sightings(*np.full((3, self._layout.n_observed), np.nan))
+        return _Sightings(*np.full((3, self.layout.n_observed), np.nan))
 
     def _joint_rows(self, rows: Floats, before: _Sightings) -> tuple[Floats, Floats]:
         """The joint model's rows up to the first jump, and the sightings (3, T, m) after each."""
-        y, times = rows[:, self._layout.observed], rows[:, T : T + 1]
+        y, times = rows[:, self.layout.observed], rows[:, T : T + 1]
         values = np.vstack([before.last, y])
         stamps = np.vstack([before.when, np.broadcast_to(times, y.shape)])
         seen, columns = ~np.isnan(values), np.arange(y.shape[1])
@@ -92,100 +104,86 @@ class KalmanBucyFilter(WatchedFilter[Result], tag="KalmanBucyFilter"):
         first = np.where(seen[0], before.first, values[seen.argmax(axis=0), columns])
         known, later = ~np.isnan(last), times > when[:-1]
         jumps = (seen[1:] & known[:-1] & ~later & (y != last[:-1])).any(axis=1)
-        head = rows[:, : self._layout.observed.start]
+        head = rows[:, : self.layout.observed.start]
         joint = np.hstack([head, known[:-1], np.where(later, y - first, np.nan)])
         sightings = np.array([np.where(known, first, np.nan), last, when])[:, 1:]
         return joint[: jumps.argmax() if jumps.any() else len(rows)], sightings
 
-    def _reason(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        cause = self._model._diagnose(self._mean()[None], row) if stage == "predict" else None
-        joint = self._joint_rows(row[None], self._no_sightings())[0][0]
-        return cause or self._inner._reason(failure, joint, stage)
-
-    def _start(self, row: Floats) -> None:
-        self._inner._start(self._joint_rows(row[None], self._no_sightings())[0][0])
+    def start(self, row: Floats) -> None:
+        self._inner.start(self._joint_rows(row[None], self._no_sightings())[0][0])
         self._sightings = self._no_sightings()
 
-    def _advance(self, row: Floats, predict: bool) -> float:
-        columns, self._predictions = self._new_columns(1), []
-        self._run_some(row[None], not predict, columns)
-        return float(columns["log_likelihoods"][0])
-
-    def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
-        inner, n = self._inner, self._layout.n_states
-        joint, sightings = self._joint_rows(rows[:2048], self._sightings)
+    def take(self, rows: Floats, span: Span, columns: Columns) -> None:
+        first, stop, fresh, _ = span
+        joint, sightings = self._joint_rows(rows[first : min(stop, first + 2048)], self._sightings)
         if not len(joint):
-            raise ExplainedFailure("jump", JUMP)
-        found, before = inner._new_columns(len(joint)), inner._count_rows()
-        done, deadline = 0, time.monotonic() + SLICE_SECONDS
+            raise StepFailure("explained", JUMP)
+        own = {name: column[first : first + len(joint)] for name, column in columns.items()}
+        before = self.native.rows_run
         try:
-            while done < len(joint) and (not done or time.monotonic() < deadline):
-                rest = {name: column[done:] for name, column in found.items()}
-                inner._run_paced(joint[done:], update_first and not done, rest)
-                done = inner._count_rows() - before
+            self._inner.take(joint, (0, len(joint), fresh and not first, True), own)
         finally:
-            if done := inner._count_rows() - before:
+            if done := self.native.rows_run - before:
                 self._sightings = _Sightings(*sightings[:, done - 1].copy())
-                self._rows_taken += done
-                columns["mean"][:done] = found["mean"][:done, :n]
-                columns["cov"][:done] = found["cov"][:done, :n, :n]
-                columns["log_likelihoods"][:done] = found["log_likelihoods"][:done]
-                if self._watch:
-                    self._predictions.append(found["innovation_cov"][:done].copy())
 
-    def _innovation_cov(self) -> Floats:
-        return np.asarray(self._predictions[-1][-1])
+    def estimate(self, clock: Clock) -> tuple[Floats, Floats]:
+        (mean, cov), n = self.native.estimate(), self.layout.n_states
+        return mean[:n], cov[:n, :n].copy()
 
-    def _innovation_covs(self, result: Any) -> Floats:
-        covs, self._predictions = np.concatenate(self._predictions), []
-        return covs[-len(result) :]
+    def shown(self, columns: Columns, rows: Floats) -> Columns:
+        n = self.layout.n_states
+        moments = {"mean": columns["mean"][:, :n].copy(), "cov": columns["cov"][:, :n, :n].copy()}
+        return moments | {"log_likelihoods": columns["log_likelihoods"].copy()}
 
-    def _mean(self) -> Floats:
-        return self._inner._mean()[: self._layout.n_states]
+    def watches(self) -> list[Watch]:
+        return vagueness_watches(self.layout)
 
-    def _cov(self) -> Floats:
-        n = self._layout.n_states
-        return self._inner._cov()[:n, :n].copy()
+    def explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        # A sub-step is already one of the joint model's rows.
+        own = np.append(row[: self.layout.observed.start], row[-self.layout.n_observed :])
+        mean = self.estimate(Clock())[0][None]
+        cause = self._model._diagnose(mean, own) if stage == "predict" else None
+        joint = self._joint_rows(own[None], self._no_sightings())[0][0]
+        return cause or self._inner.explain(failure, joint, stage)
 
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
+    def smooth(self, task: Smoothing) -> Result:
         # This run raises what there is to raise, and leaves the filter at the last row.
-        filtered, n = self._run(rows, origin, False), self._layout.n_states
-        joint, inner = (
-            self._joint_rows(rows, self._no_sightings())[0],
-            KalmanFilter(self._inner.model),
-        )
-        both = on_all_parts(inner, joint, origin, False, inner._smooth)
+        filtered, n = task.driver.run(task.rows, task.origin), self.layout.n_states
+        joint = self._joint_rows(task.rows, self._no_sightings())[0]
+        both = Smoothing(self._joint_driver(), joint, task.origin).result()
         return replace(filtered, mean=both.mean[:, :n].copy(), cov=both.cov[:, :n, :n].copy())
 
-    def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
-        inner, n, last = self._inner, self._layout.n_states, self._clock.row
+    def forecast(self, driver: Driver[Engine], rows: Floats, origin: int | None) -> Forecast:
+        inner, n, last = self._joint_driver(), self.layout.n_states, driver.clock.row
         sightings = self._no_sightings() if last is None else self._sightings
         joint = self._joint_rows(rows, sightings)[0]
         # A component that has not been seen yet is counted from 0.
-        joint[:, self._layout.observed] = 1.0
-        inner._clock = Clock(
-            None if last is None else self._joint_rows(last[None], sightings)[0][0]
-        )
-        both = on_all_parts(inner, joint, origin, True, inner._forecast)
+        joint[:, self.layout.observed] = 1.0
+        if last is not None:
+            inner.clock = Clock(self._joint_rows(last[None], sightings)[0][0])
+            inner.engine.restore(self._inner.snapshot())
+        both = inner.engine.forecast(inner, joint, origin)
         return replace(
             both,
             mean=both.mean[:, :n].copy(),
             cov=both.cov[:, :n, :n].copy(),
-            names=self._layout.names,
+            names=self.layout.names,
             observation_mean=both.observation_mean + np.nan_to_num(sightings.first),
         )
 
-    def _settings(self) -> Record:
-        return {"model": self._model, **vars(self._scheme)}
+    def _joint_driver(self) -> Driver[Engine]:
+        driver: Driver[Engine] = Driver("KalmanBucyFilter", self._make, {})
+        driver.is_watched = False
+        return driver
 
-    def _state(self) -> Record:
-        return {"joint": self._inner._state(), "sightings": np.array(self._sightings)}
+    def snapshot(self) -> Record:
+        return {"joint": self._inner.snapshot(), "sightings": np.array(self._sightings)}
 
-    def _restore(self, state: Record) -> None:
+    def restore(self, state: Record) -> None:
         sightings = real_array("the saved sightings", state["sightings"])
-        if sightings.shape != (3, self._layout.n_observed):
+        if sightings.shape != (3, self.layout.n_observed):
             raise ValueError("the saved sightings do not fit the model")
-        self._inner._restore(state["joint"])
+        self._inner.restore(state["joint"])
         self._sightings = _Sightings(*sightings.copy())
 
 

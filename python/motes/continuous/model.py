@@ -15,7 +15,7 @@ from ..distributions import Normal
 from ..distributions.algebra import ZERO, vector
 from ..distributions.factor import check_covariance, constant_factor
 from ..errors import FilterError
-from ..model import Model
+from ..model import CompiledModel, Model, model_of
 from ..model.law import Law, keys, variables
 from ..model.layout import Described, Layout, state_names
 from ..model.step import Step
@@ -142,9 +142,9 @@ class ContinuousModel(Described, Recordable, tag="ContinuousModel"):
 
     @cached_property
     def _simulator(self) -> Model:
-        return self._sampled(Scheme().law(self._joint), self.n_inputs)
+        return model_of(self._sampled(Scheme().law(self._joint), self.n_inputs))
 
-    def _sampled(self, transition: Law, n_inputs: int) -> Model:
+    def _sampled(self, transition: Law, n_inputs: int) -> CompiledModel:
         """An ordinary model whose state is X and Y, and which observes Y exactly."""
         n, m, prior = self.n_states, self.n_observed, self._initial
         zeros = [ZERO] * m
@@ -161,9 +161,7 @@ class ContinuousModel(Described, Recordable, tag="ContinuousModel"):
                 "initial", Normal([*drawn, *zeros], 0.0), [*prior.draws, prior.distribution]
             )
         observation = Law("observation", Normal(variables("x", n + m)[n:], 0.0))
-        model = Model.__new__(Model)
-        model._assemble(initial, transition, observation, (), (), None, n_inputs, {})
-        return model
+        return CompiledModel.assemble([initial, transition, observation], n_inputs=n_inputs)
 
     def _diagnose(self, states: Floats, row: Floats) -> str | None:
         """Which function gives NaN or infinity for some of `states` (N, n) on this row."""

@@ -1,13 +1,12 @@
 """`Filter`: the verbs, which are the same on every filter.
 
-This class reads the user's data into rows, and `Stepper` takes the filter through them.
+This class reads the user's data into rows, and its `Driver` takes its `Engine` through them.
 """
 
 from __future__ import annotations
 
 import functools
 import os
-import threading
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast
@@ -15,15 +14,18 @@ from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, Self, Ty
 from numpy.typing import ArrayLike
 
 from .._arguments import Floats, whole_number
-from .._records import Record
+from .._records import Record, Recordable
 from ..model.clock import Clock
-from ..model.layout import K, Layout
+from ..model.layout import K
 from ..model.rows import blank_rows, first_row, next_row, predicted_row, series_rows, updated_row
 from . import checkpoint
+from .driver import Driver
+from .engine import Engine
 from .forecast import Forecast
 from .result import Result
-from .stepper import Stepper
-from .substeps import on_all_parts
+from .smoothing import Smoothing
+
+_BUSY = "another thread is using this filter; give each thread its own"
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -44,26 +46,29 @@ def exclusive(verb: Callable[Concatenate[_F, _P], _R]) -> Callable[Concatenate[_
 
     @functools.wraps(verb)
     def guarded(self: _F, /, *args: _P.args, **kwargs: _P.kwargs) -> _R:
-        if not self._lock.acquire(False):
-            raise RuntimeError("another thread is using this filter; give each thread its own")
+        if not (lock := self._driver.lock).acquire(False):
+            raise RuntimeError(_BUSY)
         try:
             return verb(self, *args, **kwargs)
         finally:
-            self._lock.release()
+            lock.release()
 
     return guarded
 
 
-class Filter(Stepper, Generic[Filtered, Smoothed]):
+class Filter(Recordable, Generic[Filtered, Smoothed]):
     """The base of every filter.
 
     A new filter stands at row 0, where the prior applies. Its first `step` is an update alone,
     and each later one is a predict and then an update. NaN in `y` means missing, per component.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        super().__init__(layout)
-        self._lock = threading.RLock()
+    _driver: Driver[Any]
+
+    @abstractmethod
+    def __init__(self, make_engine: Callable[[], Engine], settings: Record) -> None:
+        """`settings` are the subclass's own arguments, checked; they would build it again."""
+        self._driver = Driver(type(self).__name__, make_engine, settings)
 
     @exclusive
     def run(
@@ -90,33 +95,62 @@ class Filter(Stepper, Generic[Filtered, Smoothed]):
         >>> result = ParticleFilter(model).run(y)
         >>> result.mean, result.cov, result.log_likelihood
         """
+        driver = self._driver
         rows, origin = series_rows(
-            self._layout, self._clock if resume else Clock(), y, times, inputs
+            driver.layout, driver.clock if resume else Clock(), y, times, inputs
         )
-        return cast(Filtered, self._run(rows, origin, resume))
+        return cast(Filtered, driver.run(rows, origin, resume))
 
     @exclusive
+    def log_likelihood(
+        self, y: ArrayLike, *, times: ArrayLike | None = None, inputs: ArrayLike | None = None
+    ) -> float:
+        """That of `run`, with no estimate stored. The filter does not move.
+
+        It is minus infinity if a row is impossible.
+
+        >>> ParticleFilter(model.with_params(rho=0.5), seed=1).log_likelihood(y)
+        """
+        rows, _ = series_rows(self._driver.layout, Clock(), y, times, inputs)
+        return float(self._driver.log_likelihoods(rows, may_be_impossible=True).sum())
+
     def step(self, y: ArrayLike, *, t: Any = None, u: ArrayLike | None = None) -> float:
         """Take one row, and return its log-likelihood. Stepping equals `run`, bit for bit.
 
         `y` is (n_observed,), `t` the row's time and `u` its inputs. The estimate is then in
         `mean` and `cov`.
         """
-        row, origin = next_row(self._layout, self._clock, y, t, u)
-        if fresh := self._clock.row is None:
-            self._begin(row)
-        return self._take(row, origin, predict=not fresh)
+        driver = self._driver
+        if not driver.lock.acquire(False):
+            raise RuntimeError(_BUSY)
+        try:
+            # Reading a row in Python takes several times as long as a Kalman filter's step.
+            last, origin, _, drift = driver.clock
+            plain = last is not None and origin is None and not drift and not driver.watches
+            if (
+                plain
+                and driver.steps_directly
+                and (taken := driver.engine.native.try_step(last, y, t, u))
+            ):
+                driver.clock = tuple.__new__(Clock, (taken[1], None, (), 0.0))
+                return taken[0]  # type: ignore[no-any-return]
+            row, origin = next_row(driver.layout, driver.clock, y, t, u)
+            if last is None:
+                driver.begin(row)
+            return driver.step(row, origin, predict=last is not None)
+        finally:
+            driver.lock.release()
 
     @exclusive
     def predict(self, *, dt: Any = 1.0, u: ArrayLike | None = None) -> None:
         """Move on to the next row, `dt` later, without an observation."""
-        clock = self._clock
-        before = first_row(self._layout, u) if clock.row is None else clock.row
-        row = predicted_row(self._layout, before, dt, u)
+        driver, clock = self._driver, self._driver.clock
+        before = first_row(driver.layout, u) if clock.row is None else clock.row
+        row = predicted_row(driver.layout, before, dt, u)
         if clock.row is None:
-            self._begin(before)
-        self._take(row, clock.origin, predict=True)
-        self._clock = clock.after_predict(row)
+            driver.begin(before)
+        driver.step(row, clock.origin, predict=True)
+        driver.clock = clock.after_predict(row)
 
     @exclusive
     def update(self, y: ArrayLike, *, u: ArrayLike | None = None) -> float:
@@ -124,37 +158,32 @@ class Filter(Stepper, Generic[Filtered, Smoothed]):
 
         Several updates may follow each other. Without `u`, the row keeps the inputs that it has.
         """
-        last, origin = self._clock.row, self._clock.origin
-        row = updated_row(self._layout, first_row(self._layout, u) if last is None else last, y, u)
+        driver, layout = self._driver, self._driver.layout
+        last, origin = driver.clock[:2]
+        row = updated_row(layout, first_row(layout, u) if last is None else last, y, u)
         if last is None:
-            self._begin(row)
-        return self._take(row, origin, predict=False)
+            driver.begin(row)
+        return driver.step(row, origin, predict=False)
 
     @property
     @exclusive
     def mean(self) -> Floats:
         """The current estimate, (n_states,)."""
-        self._ensure_state()
-        return self._mean()
+        return driver_of(self).current().estimate(self._driver.clock)[0]
 
     @property
     @exclusive
     def cov(self) -> Floats:
         """The current estimate's covariance, (n_states, n_states)."""
-        self._ensure_state()
-        return self._cov()
+        return driver_of(self).current().estimate(self._driver.clock)[1]
 
     @exclusive
     def smooth(
         self, y: ArrayLike, *, times: ArrayLike | None = None, inputs: ArrayLike | None = None
     ) -> Smoothed:
         """As `run`, but the estimate at each row is given the whole series."""
-        rows, origin = series_rows(self._layout, Clock(), y, times, inputs)
-        result = on_all_parts(self, rows, origin, False, self._smooth)
-        if self._pace is not None and len(rows):
-            # The smoother took sub-steps for rows, and their lengths are not the data's spacing.
-            self._clock = Clock().after(rows, origin)
-        return cast(Smoothed, result)
+        rows, origin = series_rows(self._driver.layout, Clock(), y, times, inputs)
+        return cast(Smoothed, Smoothing(self._driver, rows, origin).result())
 
     @exclusive
     def forecast(
@@ -166,9 +195,9 @@ class Filter(Stepper, Generic[Filtered, Smoothed]):
         1 apart, or, after datetimes, as far apart as the recent rows typically were. The next row
         of a filter that has taken none is row 0.
         """
-        steps = whole_number("steps", steps, 1)
-        rows, origin = blank_rows(self._layout, self._clock, steps, times, inputs)
-        return on_all_parts(self, rows, origin, True, self._forecast)
+        driver, steps = driver_of(self), whole_number("steps", steps, 1)
+        rows, origin = blank_rows(driver.layout, driver.clock, steps, times, inputs)
+        return driver.engine.forecast(driver, rows, origin)
 
     @exclusive
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -176,32 +205,21 @@ class Filter(Stepper, Generic[Filtered, Smoothed]):
         checkpoint.save(self, path)
 
     def __repr__(self) -> str:
-        last = self._clock.row
+        last = self._driver.clock.row
         place = "at the prior" if last is None else f"at row {last[K]:.0f}"
-        return f"<{type(self).__name__} of {', '.join(self._layout.names)}; {place}>"
-
-    # What a subclass provides, beside what `Stepper` asks for.
-
-    @abstractmethod
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        """From the prior; leaves the filter at the last row."""
-
-    @abstractmethod
-    def _forecast(self, rows: Floats, origin: int | None) -> Forecast: ...
-
-    @abstractmethod
-    def _settings(self) -> Record:
-        """The constructor's arguments, by name."""
+        return f"<{type(self).__name__} of {', '.join(self._driver.layout.names)}; {place}>"
 
     @exclusive
     def _to_record(self) -> Record:
-        state = None if self._clock.row is None else self._state()
-        return {"settings": self._settings(), **self._clock.to_record(), "state": state}
+        return self._driver.to_record()
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         restored = cls(**record["settings"])
-        if record["row"] is not None:
-            restored._clock = Clock.from_record(record, restored._layout)
-            restored._restore(record["state"])
+        restored._driver.restore(record)
         return restored
+
+
+def driver_of(filter: Filter[Any, Any]) -> Driver[Engine]:
+    """The inside of a filter, for the rest of this library."""
+    return filter._driver

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..model import Model
+from ..model import Model, compiled, layout_of
 from ..model.law import keys
 from ..trace import compile_program, jacobian, to_record
-from .base import Filter
+from .base import Filter, driver_of
 from .result import standard_deviations
 
 
@@ -22,7 +22,7 @@ class Signal:
     """
 
     def __init__(self, filter: Filter) -> None:
-        settings = filter._settings()
+        settings = driver_of(filter).settings
         model = settings.get("model") or next(iter(settings.get("models", ())), None)
         self._sensor: Any = settings.get("H")
         self._program = None
@@ -33,7 +33,7 @@ class Signal:
             if pickle.dumps(to_record(_noiseless(mode))) != pickle.dumps(to_record(mean)):
                 raise ValueError("the modes observe differently, so there is no one signal to give")
         outputs = [*mean, *np.ravel(jacobian(mean, states))]
-        self._program = compile_program(outputs, states + model._layout.row_keys, [])
+        self._program = compile_program(outputs, states + layout_of(model).row_keys, [])
         self._shape = len(mean), len(states)
 
     def __call__(self, mean: Floats, cov: Floats, rows: Floats) -> tuple[Floats, Floats]:
@@ -53,6 +53,6 @@ class Signal:
 
 
 def _noiseless(model: Any) -> Any:
-    if not isinstance(model, Model) or model._observation.why_no_mean():
+    if not isinstance(model, Model) or compiled(model).observation.why_no_mean():
         raise ValueError("the model's observation has no mean, so there is no signal to give")
-    return model._observation.noiseless_mean()
+    return compiled(model).fixed(compiled(model).observation.noiseless_mean())

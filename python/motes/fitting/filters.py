@@ -8,7 +8,7 @@ from typing import Any
 from .. import continuous, grid, kalman, particle
 from ..batch.execution import is_random
 from ..filtering import Filter
-from ..model import BatchModel, Model
+from ..model import BatchModel, Model, compiled, layout_of
 from ..model.law import keys
 from ..particle.posterior import PosteriorFilter
 from ..trace import symbols
@@ -51,7 +51,7 @@ EVERY: list[Maker] = [
 def make_unasked(maker: Maker, model: AnyModel) -> Filter:
     if maker in _NEEDS:
         raise ValueError(f"it {_NEEDS[maker]}; build one and give it as a candidate to compare it")
-    if maker is grid.PointMassFilter and isinstance(model, Model) and model._layout.pace:
+    if maker is grid.PointMassFilter and isinstance(model, Model) and layout_of(model).pace:
         raise ValueError(
             "its grid is too slow for an equation's sub-steps to be tried unasked; "
             "give it as a candidate to compare it"
@@ -79,11 +79,10 @@ def suited_filters(model: AnyModel) -> list[Maker]:
         return [continuous.KalmanBucyFilter if model.is_linear else continuous.BranchingFilter]
     if model.is_linear:
         return [kalman.KalmanFilter]
-    if model._observation.why_no_density():
+    if compiled(model).observation.why_no_density():
         return [kalman.UnscentedKalmanFilter]
-    laws = (model._initial, model._transition, model._observation)
-    if all(part._is_gaussian() for law in laws for part in [*law.draws, law.distribution]):
-        form = model._observation.gaussian_form
+    if all(part._is_gaussian() for law in compiled(model).laws for part in law.parts):
+        form = compiled(model).observation.gaussian_form
         # A Gaussian filter learns nothing from a noise level that depends on the state.
         if not form.n_noises and symbols(form.factor).isdisjoint(keys("x", model.n_states)):
             return [kalman.UnscentedKalmanFilter, particle.ParticleFilter]

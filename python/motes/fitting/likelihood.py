@@ -5,23 +5,35 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats
-from ..batch.execution import derived_seed, discards_rows, fresh, is_random, runs_natively, seed_of
+from .._arguments import Floats, thread_count
+from .._core import StepFailure
+from ..batch.execution import (
+    derived_seed,
+    discards_rows,
+    fresh,
+    is_random,
+    runs_natively,
+    seed_of,
+    with_values,
+)
+from ..batch.native import run_together
 from ..batch.series import Series
 from ..errors import FilterError, collecting_warnings
-from ..filtering import Filter
+from ..filtering import Filter, driver_of
+from ..model import compiled
 from ..model.layout import Layout
 from .curvature import Summit, examine, survey
+from .family import Family
 from .search import OutOfEvaluations, Search
-from .space import Space
 
 #: Runs with other seeds, from which the Monte Carlo noise of a likelihood is measured.
 _REPEATS = 6
+#: Above this much of the engine's `cost`, several series are worth sharing among threads.
+_SHARED = 400_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,7 +65,7 @@ class Fit:
     @property
     def model(self) -> Any:
         """The model at `params`; None for a filter that has no model."""
-        return self.filter._settings().get("model")
+        return driver_of(self.filter).settings.get("model")
 
     @property
     def aic(self) -> float:
@@ -93,19 +105,74 @@ class Likelihood:
         self._counted = np.concatenate(
             [np.arange(n) >= first for n, first in zip(self._lengths, self.firsts, strict=True)]
         )
-        self._kept: tuple[Layout, Floats] | None = None
+        self._kept: tuple[Layout, Floats, list[Floats]] | None = None
 
     def __call__(self, filter: Filter, seed: int) -> float:
         """A random filter draws the same numbers whenever it is given the same `seed`."""
-        if runs_natively(filter):
-            if self._kept is None or self._kept[0] != filter._layout:
-                self._kept = filter._layout, self.rows(filter._layout, self.many)
-            return self.of_rows(filter, self._kept[1])
-        total, random = 0.0, is_random(filter)
-        for index, (series, first) in enumerate(zip(self.many, self.firsts, strict=True)):
-            own = fresh(filter, seed=derived_seed(seed, index)) if random else filter
-            total += own.run(series.y, **series.arguments(own)).log_likelihoods[first:].sum()
-        return float(total)
+        return self._total(self._filters(filter, seed))
+
+    def of_values(self, filter: Filter, seed: int) -> Callable[[Floats], float]:
+        """As a function of the values of the parameters of `filter`'s model.
+
+        It is minus infinity where the model refuses them, or a row fails. One thread may use it.
+        """
+        parameters = compiled(driver_of(filter).settings["model"]).parameters
+        filters = self._filters(fresh(filter), seed)
+        engines = [driver_of(own).engine for own in filters]
+        together, (rows, each) = len(filters) < len(self.many), self._rows(filter)
+
+        def score(values: Floats) -> float:
+            if not np.isfinite(values).all() or parameters.failed_check(values):
+                return -math.inf
+            if not engines[0].rebinds:
+                return self.or_lowest(with_values(filter, values), seed)
+            if together:
+                every = np.tile(values, (len(each), 1))
+                scores = np.empty(len(rows))
+                threads = thread_count(None) if len(rows) * engines[0].native.cost > _SHARED else 1
+                failed = engines[0].native.run_many(
+                    rows, self._lengths, every, threads, scores, None
+                )
+                return -math.inf if failed else float(scores[self._counted].sum())
+            try:
+                pairs = zip(engines, each, self.firsts, strict=True)
+                return sum(
+                    float(it.log_likelihoods(own, values)[first:].sum()) for it, own, first in pairs
+                )
+            except StepFailure:
+                return -math.inf
+
+        return score
+
+    def _filters(self, filter: Filter, seed: int) -> list[Filter]:
+        """One for each series, or one for all if the core can run them together."""
+        if is_random(filter):
+            return [fresh(filter, seed=derived_seed(seed, i)) for i in range(len(self.many))]
+        return [filter] * (1 if runs_natively(filter) else len(self.many))
+
+    def _rows(self, filter: Filter) -> tuple[Floats, list[Floats]]:
+        """Of all the series together, and of each."""
+        layout = driver_of(filter).layout
+        if self._kept is None or self._kept[0] != layout:
+            rows = np.concatenate([series.rows(layout)[0] for series in self.many])
+            self._kept = layout, rows, np.split(rows, np.cumsum(self._lengths)[:-1])
+        return self._kept[1:]
+
+    def _total(self, filters: list[Filter]) -> float:
+        rows, each = self._rows(filters[0])
+        if len(filters) < len(each):
+            columns, errors = run_together(filters[0], rows, self._lengths, details=False)
+            for index, error in errors.items():
+                raise FilterError(error.row, f"in series {self.many[index].key!r}, {error.cause}")
+            return float(columns["log_likelihoods"][self._counted].sum())
+        parts = zip(filters, each, self.firsts, strict=True)
+        if runs_natively(filters[0]):
+            return sum(
+                float(driver_of(it).log_likelihoods(own)[first:].sum()) for it, own, first in parts
+            )
+        # A whole run, so that the filter's warnings are given.
+        runs = ((driver_of(it).run(own, None), first) for it, own, first in parts)
+        return sum(float(result.log_likelihoods[first:].sum()) for result, first in runs)
 
     def or_lowest(self, filter: Filter, seed: int) -> float:
         """For trying a filter out: without warnings, and minus infinity if it fails."""
@@ -115,31 +182,17 @@ class Likelihood:
         except FilterError:
             return -math.inf
 
-    @staticmethod
-    def rows(layout: Layout, many: Sequence[Series]) -> Floats:
-        return np.concatenate([series.rows(layout)[0] for series in many])
-
-    def of_rows(self, filter: Any, rows: Floats) -> float:
-        """For a filter that `runs_natively`."""
-        if len(self.many) == 1:
-            return float(filter._log_likelihoods(rows)[self.firsts[0] :].sum())
-        columns, errors = filter._run_many(rows, self._lengths, details=False)
-        for index, error in errors.items():
-            raise FilterError(error.row, f"in series {self.many[index].key!r}, {error.cause}")
-        return float(columns["log_likelihoods"][self._counted].sum())
-
 
 def maximise(
-    make: Callable[[dict[str, Any]], Filter],
-    first: Filter,
+    family: Family,
     likelihood: Likelihood,
-    space: Space,
     *,
     seed: int,
     budget: int,
     evolve: bool = False,
 ) -> Fit:
-    """`make(params)` gives a filter like `first`. A failure at the start is raised."""
+    """A failure at the start is raised."""
+    first, space = family.first, family.space
     if discards_rows(first):
         raise ValueError(
             "filter may discard rows, and a fit would learn to discard them all; "
@@ -147,25 +200,25 @@ def maximise(
         )
     seed = seed_of(first, seed)
 
-    def score(values: Floats, seed: int = seed) -> float:
+    def at_start() -> float:
         with collecting_warnings(), np.errstate(all="ignore"):
-            return likelihood(make(space.params(values)), seed)
+            return likelihood(family.at(space.values(space.start)), seed)
 
     def noise_at(point: Floats) -> float:
         seeds = [derived_seed(seed, -1, repeat) for repeat in range(_REPEATS)]
-        costs = [avoiding_failures(partial(score, seed=s))(space.values(point)) for s in seeds]
+        found = [cost(family, likelihood, s)(space.values(point)) for s in seeds]
         # Under another seed the filter may lose a row that it kept under its own.
-        finite = [cost for cost in costs if cost < math.inf]
+        finite = [it for it in found if it < math.inf]
         return float(np.std(finite, ddof=1)) if len(finite) > 1 else 1.0
 
-    search = Search(avoiding_failures(score), space, budget)
+    search = Search(cost(family, likelihood, seed), space, budget)
     if search.lowest == math.inf and not evolve:
-        raise_at_start(lambda: score(space.values(space.start)))
+        raise_at_start(at_start)
     try:
         if evolve and len(space):
             search.evolve(seed)
         if search.lowest == math.inf:
-            raise_at_start(lambda: score(space.values(space.start)))
+            raise_at_start(at_start)
         if not len(space):
             summit = Summit(space.first, space.first)
         elif is_random(first):
@@ -177,7 +230,7 @@ def maximise(
     except OutOfEvaluations:
         summit = Summit.unfinished(search, f"it used all of max_evaluations={budget}")
     params = space.params(summit.values)
-    filter = fresh(make(params), seed=seed)
+    filter = fresh(family.at(summit.values), seed=seed)
     return Fit(
         params=params,
         standard_errors=space.by_name(summit.errors),
@@ -186,21 +239,27 @@ def maximise(
         n_params=len(space),
         n_rows=likelihood.n_rows,
         converged=summit.failure is None,
-        message=summit.message,
+        message="; ".join(part for part in (summit.message, family.note) if part),
         evaluations=search.evaluations,
     )
 
 
-def avoiding_failures(score: Callable[[Floats], float]) -> Callable[[Floats], float]:
-    """The cost: infinite for values that the model refuses, or on which the filter fails."""
+def cost(family: Family, likelihood: Likelihood, seed: int) -> Callable[[Floats], float]:
+    """Infinite for values that the model refuses, or on which the filter fails."""
+    rebound = (
+        None if family.note or not len(family.space) else likelihood.of_values(family.first, seed)
+    )
 
-    def cost(values: Floats) -> float:
+    def at(values: Floats) -> float:
         try:
-            return -score(values)
-        except (ValueError, ArithmeticError, FilterError):
+            if rebound:
+                return -rebound(values)
+            with np.errstate(all="ignore"):
+                return -likelihood.or_lowest(family.at(values), seed)
+        except (ValueError, ArithmeticError):
             return math.inf
 
-    return cost
+    return at
 
 
 def raise_at_start(score: Callable[[], float]) -> None:

@@ -13,8 +13,9 @@ import numpy as np
 from .._arguments import Seed, one_of, seed_bits, whole_number
 from ..batch.series import Series, read_series
 from ..errors import FilterError, collecting_warnings, warn
-from ..filtering import Filter
-from .filters import AnyModel, Maker, suited_filters
+from ..filtering import driver_of
+from .family import Family
+from .filters import Maker, suited_filters
 from .likelihood import Fit, Likelihood, maximise
 from .ready import find_ready
 from .recipes import Evidence
@@ -68,61 +69,39 @@ class Candidate:
     def _space(self) -> Space:
         return Space(self.start, self.bounds, self.fixed)
 
-    def _maker(self) -> tuple[Callable[[dict[str, Any]], Filter], Filter]:
-        """What turns parameters into a filter, and the filter at the start.
 
-        The kind of filter is settled once, since two kinds' likelihoods need not meet smoothly.
-        """
-        chosen = self.filter
+def family_of(candidate: Candidate) -> Family:
+    return Family(candidate.build, candidate._space(), candidate.filter)
 
-        def make(params: dict[str, Any]) -> Filter:
-            nonlocal chosen
-            built = self.build(**params)
-            if isinstance(built, Filter) and self.filter is None:
-                return built
-            if not isinstance(built, AnyModel) and self.filter is None:
-                raise TypeError(f"build must return a motes.Model, but it returned {built!r}")
-            chosen = chosen or suited_filters(built)[0]
-            if not isinstance(made := chosen(built), Filter):
-                raise TypeError(f"filter must return a filter, but it returned {made!r}")
-            return made
 
-        space = self._space()
-        return make, make(space.params(space.values(space.start)))
-
-    def _fit(self, many: Sequence[Series], seed: int) -> Fit:
-        space, (make, first) = self._space(), self._maker()
-        likelihood = Likelihood(many, int(self.burn_in))
-        with collecting_warnings() as warnings:
-            found = maximise(
-                make,
-                first,
-                likelihood,
-                space,
-                seed=seed,
-                budget=int(self.max_evaluations or 2000 * (len(space) + 1) + 200 * len(space) ** 2),
-                evolve=self.method != "local",
-            )
-        if self.filter is None and not isinstance(self.build(**found.params), Filter):
-            for rival in suited_filters(found.model)[1:]:
-                lead, highest = _lead(rival, make, found, space, likelihood, seed)
-                if highest > found.log_likelihood + _CLEARLY:
-                    return replace(self, filter=rival)._fit(many, seed)
-                if lead > _CLEARLY:
-                    with suppress(FilterError):
-                        other = replace(self, filter=rival)._fit(many, seed)
-                        if other.log_likelihood > found.log_likelihood - _CLEARLY:
-                            return other
-        for message in warnings[:1]:
-            warn(message)
-        return found
+def fit_candidate(
+    candidate: Candidate, many: Sequence[Series], seed: int, family: Family | None = None
+) -> Fit:
+    family = family or family_of(candidate)
+    likelihood, size = Likelihood(many, int(candidate.burn_in)), len(family.space)
+    budget = int(candidate.max_evaluations or 2000 * (size + 1) + 200 * size**2)
+    with collecting_warnings() as warnings:
+        found = maximise(
+            family, likelihood, seed=seed, budget=budget, evolve=candidate.method != "local"
+        )
+    for rival in suited_filters(found.model)[1:] if family.is_chosen else ():
+        lead, highest = _lead(rival, family, found, likelihood, seed)
+        if highest > found.log_likelihood + _CLEARLY:
+            return fit_candidate(replace(candidate, filter=rival), many, seed)
+        if lead > _CLEARLY:
+            with suppress(FilterError):
+                other = fit_candidate(replace(candidate, filter=rival), many, seed)
+                if other.log_likelihood > found.log_likelihood - _CLEARLY:
+                    return other
+    for message in warnings[:1]:
+        warn(message)
+    return found
 
 
 def _lead(
     rival: Maker,
-    make: Callable[[dict[str, Any]], Filter],
+    family: Family,
     found: Fit,
-    space: Space,
     likelihood: Likelihood,
     seed: int,
 ) -> tuple[float, float]:
@@ -132,7 +111,7 @@ def _lead(
     spike at which no particle survives. So the start is tried too, and twice the fitted values.
     """
     fitted = np.concatenate([[], *(np.ravel(found.params[name]) for name in found.standard_errors)])
-    lead = highest = -math.inf
+    lead, highest, space = -math.inf, -math.inf, family.space
     for values in (
         fitted,
         space.values(space.start),
@@ -140,8 +119,8 @@ def _lead(
     ):
         if (values >= space.low).all():
             with suppress(ValueError, ArithmeticError), collecting_warnings():
-                own = make(space.params(values))
-                theirs = likelihood.or_lowest(rival(own._settings()["model"]), seed)
+                own = family.at(values)
+                theirs = likelihood.or_lowest(rival(driver_of(own).settings["model"]), seed)
                 if theirs > -math.inf:
                     lead = max(lead, theirs - likelihood.or_lowest(own, seed))
                     highest = max(highest, theirs)
@@ -214,11 +193,11 @@ def fit(
             burn_in=burn_in,
             max_evaluations=max_evaluations,
         )
-        first = candidate._maker()[1]
-        many = read_series(y, times, inputs, first._layout.n_observed)
-        if inputs is not None and not first._layout.n_inputs:
+        layout = driver_of((family := family_of(candidate)).first).layout
+        many = read_series(y, times, inputs, layout.n_observed)
+        if inputs is not None and not layout.n_inputs:
             raise ValueError("inputs were given, but the model reads none")
-        found = candidate._fit(many, bits)
+        found = fit_candidate(candidate, many, bits, family)
     if not found.converged:
         warn(f"the fit {found.message}")
     return found

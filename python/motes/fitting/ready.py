@@ -30,6 +30,10 @@ class Ready:
     #: How many things it learns for each column as it runs, which make it less simple.
     _learned: int = 0
 
+    @property
+    def learned(self) -> int:
+        return self._learned
+
     def fit(self, evidence: Evidence) -> Fit:
         if self.name not in evidence.fits:
             evidence.fits[self.name] = self._fit(evidence)

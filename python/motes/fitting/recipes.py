@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats
 from ..batch.series import Series, typical_step
 from ..distributions import MultivariateNormal
 from ..distributions.algebra import vector
+from ..filtering import Filter
 from ..kalman import KalmanFilter
-from ..model import Model
+from ..model import CompiledModel, Model, compiled, model_of
 from ..model.law import Law, keys, variables
 from ..trace import Expr, expressions, substitute
 from .curvature import Summit, examine
-from .likelihood import Fit, Likelihood, avoiding_failures, raise_at_start
+from .family import Family
+from .likelihood import Fit, Likelihood, cost, raise_at_start
 from .search import OutOfEvaluations, Search
 from .space import Space
 
@@ -109,29 +110,18 @@ class Recipe:
 
     def unfitted(self) -> Fit:
         space = self._space()
-        return self._outcome(space, Summit(space.first, space.first * np.nan), 0.0, 0, 0)
+        filter = self.filter(self.build(**space.params(space.first), **self.prior))
+        return self._outcome(space, Summit(space.first, space.first * np.nan), filter, 0.0, 0, 0)
 
     def fit(self, thorough: bool) -> Fit:
-        """The model is traced once, with its parameters as the inputs of every row."""
         space, likelihood = self._space(), Likelihood(self.many, self.burn_in)
         if likelihood.n_rows <= len(space):
             raise ValueError("there are too few rows for it")
-        unknown, named, used = vector(variables("u", len(space))), {}, 0
-        for name, value in self.start.items():
-            part = unknown[used : (used := used + np.size(value))]
-            named[name] = part if np.ndim(value) else part[0]
-        record = self.build(**named, **self.form, **self.prior)._to_record()
-        filter = self.filter(Model._from_record(record | {"n_inputs": len(space)}))
-        blank = [replace(s, inputs=np.zeros((len(s), len(space)))) for s in likelihood.many]
-        rows = likelihood.rows(filter._layout, blank)
-
-        def score(values: Floats) -> float:
-            rows[:, filter._layout.inputs] = values
-            return likelihood.of_rows(filter, rows)
-
-        search = Search(avoiding_failures(score), space, _BUDGET)
+        family = Family(partial(self.build, **self.prior), space, self.filter)
+        lowered = cost(family, likelihood, 0)
+        search = Search(lowered, space, _BUDGET)
         if search.lowest == np.inf:
-            raise_at_start(lambda: score(space.first))
+            raise_at_start(lambda: likelihood(family.first, 0))
         try:
             if thorough:
                 search.descend(1e-5)
@@ -141,21 +131,23 @@ class Recipe:
                 summit = Summit.unfinished(search, failure)
         except OutOfEvaluations:
             summit = Summit.unfinished(search, f"it used all of its {_BUDGET:,} evaluations")
-        highest = score(summit.values)
-        return self._outcome(space, summit, highest, likelihood.n_rows, search.evaluations)
+        filter = family.at(summit.values)
+        return self._outcome(
+            space, summit, filter, -lowered(summit.values), likelihood.n_rows, search.evaluations
+        )
 
     def _space(self) -> Space:
         spreads = {name: (0, None) for name in self.start if name.endswith("_std")}
         return Space(self.start, spreads | self.bounds, self.form)
 
     def _outcome(
-        self, space: Space, summit: Summit, highest: float, n_rows: int, count: int
+        self, space: Space, summit: Summit, filter: Filter, highest: float, n_rows: int, count: int
     ) -> Fit:
         params = space.params(summit.values)
         return Fit(
             params=params,
             standard_errors=space.by_name(summit.errors),
-            filter=self.filter(self.build(**params, **self.prior)),
+            filter=filter,
             log_likelihood=highest,
             n_params=len(space) + len(self.form) if count else 0,
             n_rows=n_rows,
@@ -194,16 +186,18 @@ def side_by_side(models: Sequence[Model]) -> Model:
     """Independent linear models, one for each column, as one. State "level" becomes "level_0"."""
     n_states = sum(model.n_states for model in models)
     states, laws = variables("x", n_states), []
-    for parts in zip(*(model._to_record()["laws"] for model in models), strict=True):
+    for parts in zip(*(compiled(model).laws for model in models), strict=True):
         size = sum(law.size for law in parts)
         mean: list[Expr] = []
         cov, first = expressions(np.zeros((size, size))).copy(), 0
         for model, law in zip(models, parts, strict=True):
             own = dict(zip(keys("x", model.n_states), states[first:], strict=False))
             block = slice(len(mean), len(mean) + law.size)
-            mean += substitute(law.distribution._mean(), own)
-            cov[block, block] = law.distribution._cov()
+            mean += substitute(compiled(model).fixed(law.distribution._mean()), own)
+            cov[block, block] = vector(compiled(model).fixed(law.distribution._cov())).reshape(
+                law.size, -1
+            )
             first += model.n_states
         laws.append(Law(parts[0].role, MultivariateNormal(vector(mean), cov)))
     names = [f"{name}_{index}" for index, model in enumerate(models) for name in model.names]
-    return Model._from_record({"laws": laws, "names": names, "n_inputs": 0, "stacks": {}})
+    return model_of(CompiledModel.assemble(laws, names=names, n_inputs=0))

@@ -27,9 +27,9 @@ class Space:
     def __init__(self, start: Any, bounds: Any = None, fixed: Any = None) -> None:
         start = _named("start", start)
         bounds = {} if bounds is None else _named("bounds", bounds)
-        self._fixed = {} if fixed is None else _named("fixed", fixed)
-        self._order = [*start, *self._fixed]
-        if both := [name for name in start if name in self._fixed]:
+        self.fixed = {} if fixed is None else _named("fixed", fixed)
+        self._order = [*start, *self.fixed]
+        if both := [name for name in start if name in self.fixed]:
             raise ValueError(f"{both[0]!r} is in both start and fixed; it can be only one of them")
         if unknown := [name for name in bounds if name not in start]:
             raise ValueError(f"bounds names {unknown[0]!r}, but start has only {list(start)}")
@@ -39,7 +39,7 @@ class Space:
         for name, given in start.items():
             value, low, high = _read(name, given, bounds.get(name))
             if (low == high).all():
-                self._fixed[name] = given
+                self.fixed[name] = given
                 continue
             if (low == high).any():
                 raise ValueError(f"bounds[{name!r}] fixes a part; give that its own name")
@@ -83,7 +83,7 @@ class Space:
 
     def params(self, values: Floats) -> dict[str, Any]:
         """All parameters, the fixed ones being the very objects that were given."""
-        named = self.by_name(values) | self._fixed
+        named = self.by_name(values) | self.fixed
         return {name: named[name] for name in self._order}
 
 

@@ -78,14 +78,14 @@ class Prediction:
     def _pilots(self) -> tuple[Floats, Floats]:
         """A small sample of the state before the step and after it, the same every time."""
         model, parents = self.laws.model, np.empty((0, _PILOTS))
-        law, program = model._initial, model._draw_initial
+        law, program = model.initial, model.draw_initial
         if self.before:
             grid, masses, *_ = self.before
             parents = grid.points().take(equal_draws(masses, _PILOTS, 0), axis=1)
-            law, program = model._transition, model._draw_transition
+            law, program = model.transition, model.draw_transition
         children = program.evaluate(parents, self.row, 0)
         if not np.isfinite(children).all():
-            cause = model._diagnose(law, parents.T, self.row, "sample")
+            cause = model.diagnose(law, parents.T, self.row, "sample")
             raise StepFailure("state", cause or f"the {law.role} gives NaN or infinity")
         return parents, children
 
@@ -95,7 +95,7 @@ class Prediction:
         return np.array_equal(*self._pilots)
 
     def first_grid(self, shape: tuple[int, ...], updates: tuple[Floats, ...]) -> Grid:
-        pilots, angles = self._pilots[1], self.laws.model.angles
+        pilots, angles = self._pilots[1], self.laws.model.layout.angles
         if not self.before and self.laws.prior is None:
             return Grid(pilots[:, 0].copy(), pilots[:, 0].copy(), (1,) * len(shape), angles)
         low, high = Cloud(pilots.T, None, angles, threads=1).quantiles(np.array([0.005, 0.995]))
@@ -151,7 +151,7 @@ class Prediction:
     def strays(self) -> Draws:
         """Those of `before`, after the step."""
         if not self.before or not len(self.before.strays.logs):
-            return Draws.none(self.laws.model.n_states)
+            return Draws.none(self.laws.model.layout.n_states)
         points, logs = self.before.strays
         return self.scout.children(points, self.row, self.seed).times(logs)
 
@@ -163,7 +163,7 @@ class Prediction:
         points, shared = grid.points(), np.concatenate([self._pilots[1][:, 0], self.row])
         defined = self.laws.backward.evaluate(points, shared)[0] < np.inf
         if masses[~defined].sum() > _UNDEFINED:
-            cause = model._diagnose(model._transition, points.T[~defined], self.row, "sample")
+            cause = model.diagnose(model.transition, points.T[~defined], self.row, "sample")
             singular = (
                 "the transition moves the state, but its noise is zero or singular here, so it "
                 "has no density for a grid to sum; use ParticleFilter or a Kalman filter"
@@ -228,7 +228,7 @@ class Belief:
             logs = self.log_joint if self.log_joint.max() > -np.inf else self.log_predicted
             if log_sum(logs[undefined]) > log_sum(logs) + math.log(_UNDEFINED):
                 model = laws.model
-                cause = model._diagnose(model._observation, points.T[undefined], row, "density")
+                cause = model.diagnose(model.observation, points.T[undefined], row, "density")
                 raise StepFailure("weight", cause or "the log-likelihood is NaN or infinite")
             scores[undefined] = -np.inf
         return replace(self, updates=(*self.updates, row), log_joint=self.log_joint + scores)

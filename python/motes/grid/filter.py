@@ -16,12 +16,13 @@ from .._memory import require_memory
 from .._records import Record
 from ..errors import warn
 from ..filtering.base import exclusive
+from ..filtering.legacy import LegacyFilter
 from ..filtering.result import Result, standard_deviations
-from ..model import BatchModel, Model
+from ..model import BatchModel, Model, compiled
 from ..model.layout import K
 from ..particle.cloud import Cloud, chosen_states, places
 from ..particle.forecasting import ParticleForecast, side_seed
-from ..particle.posterior import PosteriorFilter, States
+from ..particle.posterior import PosteriorFilter, States, quantile_recorder
 from ..trace import wrap_angle
 from .belief import ESCAPED, Belief
 from .grid import TURN, product
@@ -60,7 +61,11 @@ class PointMassResult(Result):
         return [*super()._summary(), *([f"{doubtful:,} doubtful rows"] if doubtful else [])]
 
 
-class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult], tag="PointMassFilter"):
+class PointMassFilter(
+    LegacyFilter[PointMassResult, PointMassResult],
+    PosteriorFilter[PointMassResult, PointMassResult],
+    tag="PointMassFilter",
+):
     """Bayes' rule on a grid, for up to three states: no sampling noise, and any shape of posterior.
 
     A row costs the square of the number of points. A `MotesWarning` is given, once a run, when
@@ -98,7 +103,7 @@ class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult], tag="Po
             advice = "; a BatchModel runs under ParticleFilter" * isinstance(model, BatchModel)
             raise TypeError(f"model must be a motes.Model, not {model!r}{advice}")
         super().__init__(model._layout)
-        self._model, self._laws = model, Laws(model, thread_count(threads))
+        self._model, self._laws = model, Laws(compiled(model), thread_count(threads))
         self._threads = None if threads is None else thread_count(threads)
         self._shape = _grid_shape(n_points, model.n_states)
         self._bounds = None if bounds is None else _checked_bounds(bounds, model)
@@ -243,10 +248,8 @@ class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult], tag="Po
                 self._warned.add(field)
                 warn(f"row {row}: {doubt}. A result's `{field}` shows every such row")
 
-    def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
-        log_likelihood = super()._take(row, origin, predict=predict)
-        self._voice_doubts()
-        return log_likelihood
+    def _quantile_recorder(self, levels: Floats, count: int) -> Any:
+        return quantile_recorder(self._driver.engine, levels, count)
 
     def _review(self, result: Any, first_row: int) -> None:
         self._voice_doubts()

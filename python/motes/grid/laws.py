@@ -30,25 +30,25 @@ class Laws:
     """Raises ValueError for a model that a grid cannot serve."""
 
     def __init__(self, model: Model, threads: int) -> None:
-        self.model, self._threads, n = model, threads, model.n_states
-        observed = variables("y", model.n_observed)
-        scores = [self._score(model._observation, observed)]
-        self.likelihood = model._compile(scores)
+        self.model, self._threads, n = model, threads, model.layout.n_states
+        observed = variables("y", model.layout.n_observed)
+        scores = [self._score(model.observation, observed)]
+        self.likelihood = model.compile(scores)
         if n > MAX_STATES:
             raise self._refusal(f"serves up to {MAX_STATES} states, but the model has {n}")
-        self._move = self._score(model._transition, variables("next", n))
+        self._move = self._score(model.transition, variables("next", n))
         #: None if the state at row 0 is known exactly.
         self.prior = None
-        if not _is_exact(model._initial):
-            scores.append(self._score(model._initial, variables("x", n)))
-            self.prior = model._compile(scores[-1:])
+        if not _is_exact(model.initial):
+            scores.append(self._score(model.initial, variables("x", n)))
+            self.prior = model.compile(scores[-1:])
         #: Whether a density may jump, as that of `Uniform` noise does.
         self.jumps = _may_jump([*scores, self._move])
-        self.prior_scout = Scout(model, model._initial)
-        self.move_scout = Scout(model, model._transition)
+        self.prior_scout = Scout(model, model.initial)
+        self.move_scout = Scout(model, model.transition)
 
     def _score(self, law: Law, values: list[Expr]) -> Expr:
-        seen = law is self.model._observation
+        seen = law is self.model.observation
         if not seen and is_discrete(law.distribution):
             raise self._refusal(f"needs continuous states, but the {law.role} gives whole numbers")
         try:
@@ -60,9 +60,9 @@ class Laws:
     def _refusal(self, complaint: str) -> ValueError:
         model = self.model
         able = ["KalmanFilter"] if model.is_linear else []
-        if not model._observation.why_no_density():
+        if not model.observation.why_no_density():
             able.append("ParticleFilter")
-        laws = (model._initial, model._transition, model._observation)
+        laws = (model.initial, model.transition, model.observation)
         if not able or not (model.is_linear or any(law.why_no_moments() for law in laws)):
             able.append("UnscentedKalmanFilter")
         return ValueError(f"PointMassFilter {complaint}. Use {' or '.join(able)}")
@@ -75,7 +75,7 @@ class Laws:
         return np.where(scores < np.inf, scores, -np.inf)
 
     def _pair(self, score: Expr, varying: str, shared: str) -> _core.Program:
-        n, row_keys = self.model.n_states, self.model._layout.row_keys
+        n, row_keys = self.model.layout.n_states, self.model.layout.row_keys
         return compile_program([score], keys(varying, n), keys(shared, n) + row_keys)
 
     def forward(self, parents: Floats, children: Floats, row: Floats) -> _core.Program:
@@ -84,7 +84,7 @@ class Laws:
         Summing an angle's turns triples the cost, so it is left out where it changes the density
         of none of these sampled moves, each (n, count).
         """
-        if not self.model.angles:
+        if not self.model.layout.angles:
             return self._all_turns
         nearest, difference = self._nearest_turn
         errors = difference.evaluate(np.vstack([parents, children]), row)
@@ -97,9 +97,9 @@ class Laws:
     @cached_property
     def _nearest_turn(self) -> tuple[_core.Program, _core.Program]:
         """The cheaper density, and its error as a function of both states."""
-        model, n = self.model, self.model.n_states
-        score = exact_log_density(model._transition, variables("next", n), nearest_turn=True)
-        both, row_keys = keys("x", n) + keys("next", n), model._layout.row_keys
+        model, n = self.model, self.model.layout.n_states
+        score = exact_log_density(model.transition, variables("next", n), nearest_turn=True)
+        both, row_keys = keys("x", n) + keys("next", n), model.layout.row_keys
         return self._pair(score, "next", "x"), compile_program([score - self._move], both, row_keys)
 
     @cached_property

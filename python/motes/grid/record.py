@@ -31,7 +31,7 @@ def belief_record(belief: Belief) -> Record:
 
 def recorded_belief(record: Record, recursion: Recursion) -> Belief:
     laws, shape, fence = recursion.laws, recursion.shape, recursion.fence
-    layout = laws.model._layout
+    layout = laws.model.layout
 
     def grid_of(part: Record) -> Grid:
         box = _array(part, "box")

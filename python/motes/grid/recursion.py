@@ -25,7 +25,7 @@ class Recursion:
 
     def advance(self, belief: Belief, row: Floats, predict: bool) -> tuple[Belief, float]:
         """The next belief, and the row's log-likelihood."""
-        updates = () if np.isnan(row[self.laws.model._layout.observed]).all() else (row,)
+        updates = () if np.isnan(row[self.laws.model.layout.observed]).all() else (row,)
         if predict and not (moved := Prediction(self.laws, row, belief.as_before())).stands_still:
             later = self._fitted(self._afresh(moved, updates), row)
             return later, later.log_evidence
@@ -47,7 +47,7 @@ class Recursion:
     def _fitted(self, belief: Belief, row: Floats) -> Belief:
         belief = settled(belief)
         if belief.is_empty:
-            y = row[self.laws.model._layout.observed]
+            y = row[self.laws.model.layout.observed]
             observed = np.array2string(y, precision=6, separator=", ")
             what = f"the observation {observed}" if belief.updates else "the state"
             advice = "wider bounds" if belief.fenced else "noise with wider tails"
@@ -62,10 +62,10 @@ class Recursion:
 
 def _fence(bounds: Floats, shape: tuple[int, ...], model: Model) -> Grid:
     """The user's grid with one more cell at each edge."""
-    grid = Grid(bounds[:, 0], bounds[:, 1], shape, model.angles)
+    grid = Grid(bounds[:, 0], bounds[:, 1], shape, model.layout.angles)
     extra = np.logical_not(grid.closed).astype(int)
     margin, wider = extra * grid.spacing, tuple((shape + 2 * extra).tolist())
-    fence = Grid(grid.low - margin, grid.high + margin, wider, model.angles)
+    fence = Grid(grid.low - margin, grid.high + margin, wider, model.layout.angles)
     if fence.closed != grid.closed:
         raise ValueError(
             f"bounds {bounds.tolist()} is within two cells of an angle's full turn; "

@@ -61,7 +61,7 @@ class Scout:
         drawn, ratio = even.sample(Noise()), ZERO
         if self.mixes:
             ratio = exact_log_density(law, drawn) - exact_log_density(even, drawn)
-        self._program = model._compile([*drawn, ratio], of_state=law is model._transition)
+        self._program = model.compile([*drawn, ratio], None if law is model.transition else [])
 
     def children(self, parents: Floats, row: Floats, seed: int) -> Draws:
         """One for each parent, weighted to follow the true law. An undefined one has no weight."""

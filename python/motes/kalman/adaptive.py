@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,15 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._arguments import Floats, one_of, real_number
 from .._memory import require_memory
-from .._records import Record
 from ..distributions.algebra import ONE, ZERO, Exprs
-from ..filtering.stepper import Columns
-from ..model import Model
+from ..filtering.base import Filter, exclusive
+from ..filtering.engine import Columns
+from ..model import CompiledModel, Model, compiled
 from ..model.law import GaussianForm, Law
 from ..models.parameters import spreads
 from ..trace import Expr, const, symbol
 from .laws import native_law
-from .learning import LearningFilter, PredictedResult, Shapes
+from .learning import LearningEngine, PredictedResult
 from .rules import Taylor
 from .step import GaussianStep
 
@@ -47,7 +48,7 @@ class AdaptiveResult(PredictedResult):
     observation_cov: Floats
 
 
-class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult], tag="AdaptiveKalmanFilter"):
+class AdaptiveKalmanFilter(Filter[AdaptiveResult, AdaptiveResult], tag="AdaptiveKalmanFilter"):
     """A Kalman filter that treats the model's noises as a first guess.
 
     A learned covariance keeps the model's dependence on the row, such as on `dt`, and a component
@@ -69,8 +70,6 @@ class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult], tag="AdaptiveKalmanFi
     >>> result.process_cov[-1], result.observation_cov[-1]
     """
 
-    _result_type = AdaptiveResult
-
     def __init__(
         self,
         model: Model,
@@ -82,8 +81,7 @@ class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult], tag="AdaptiveKalmanFi
         structure: str = "full",
         memory: float = 1.0,
     ) -> None:
-        self._steps = [GaussianStep(model, name=type(self).__name__)]
-        super().__init__(model._layout)
+        inside = compiled(model)
         n, m = model.n_states, model.n_observed
         learn = {"learn_process_cov": learn_process_cov}
         learn["learn_observation_cov"] = learn_observation_cov
@@ -93,27 +91,16 @@ class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult], tag="AdaptiveKalmanFi
         drift = spreads("process_mean_std", process_mean_std, n, "state")
         bias = spreads("observation_mean_std", observation_mean_std, m, "observed value")
         full = one_of("structure", structure, ("full", "scale")) == "full"
-        self._memory = real_number("memory", memory, 0.5, 1)
-        self._model = model
-        self._options = learn | {"process_mean_std": drift, "observation_mean_std": bias}
-        self._options |= {"structure": structure, "memory": self._memory}
-        #: Which of the n + m means are learned; they follow the model's states in this order.
-        self._unknown = np.flatnonzero(np.concatenate([drift, bias]))
-        self._size = size = n + len(self._unknown)
-        count = (learn_process_cov * n * (n + 1) + learn_observation_cov * m * (m + 1)) // 2
-        require_memory(full * 32 * count * (count + size**2), f'structure="full" for {n} states')
-        laws, layout = _with_means(model, drift, bias), model._layout
-
-        def step(noise: bool) -> _core.GaussianStep:
-            prior = native_law(laws[0], 0, layout.row_keys, Taylor())
-            rest = [
-                native_law(law, size, layout.row_keys, Taylor(), noise=noise) for law in laws[1:]
-            ]
-            return _core.GaussianStep([prior, *rest], layout.row_len)
-
-        steps = [step(True) if size > n else self._steps[0].native, step(False)]
+        memory = real_number("memory", memory, 0.5, 1)
+        options = {"process_mean_std": drift, "observation_mean_std": bias, "structure": structure}
         switches = [bool(switch) for switch in learn.values()]
-        self._engine = _core.LearningEngine.adaptive(steps, n, switches, full, self._memory)
+        super().__init__(
+            partial(
+                AdaptiveEngine, inside, type(self).__name__, switches, drift, bias, full, memory
+            ),
+            {"model": model, **learn, **options, "memory": memory},
+        )
+        self._model = model
 
     @property
     def model(self) -> Model:
@@ -139,52 +126,83 @@ class AdaptiveKalmanFilter(LearningFilter[AdaptiveResult], tag="AdaptiveKalmanFi
         """(m, m)."""
         return self._current("observation_cov")
 
-    def _description_shapes(self) -> Shapes:
-        size, m = self._size, self._layout.n_observed
-        return {
-            "mean": (size,),
-            "cov": (size, size),
-            "mode": (),
-            "process_cov": (size, size),
-            "observation_cov": (m, m),
-        }
+    @exclusive
+    def _current(self, name: str) -> Floats:
+        engine: AdaptiveEngine = self._driver.current()
+        return engine.now(name)
 
-    def _shown(self, fields: Columns) -> Columns:
-        n = self._layout.n_states
-        means = np.zeros((len(fields.pop("mode")), n + self._layout.n_observed))
+
+class AdaptiveEngine(LearningEngine):
+    """Its native state is the model's, and then the means that are learned."""
+
+    result_type = AdaptiveResult
+
+    def __init__(
+        self,
+        model: CompiledModel,
+        name: str,
+        learn: list[bool],
+        drift: Floats,
+        bias: Floats,
+        full: bool,
+        memory: float,
+    ) -> None:
+        plain, layout = GaussianStep(model, name=name), model.layout
+        n, m, stds = layout.n_states, layout.n_observed, np.concatenate([drift, bias])
+        #: Which of the n + m means are learned; they follow the model's states in this order.
+        self._unknown = np.flatnonzero(stds)
+        size = n + len(self._unknown)
+        count = (learn[0] * n * (n + 1) + learn[1] * m * (m + 1)) // 2
+        require_memory(full * 32 * count * (count + size**2), f'structure="full" for {n} states')
+
+        def laws(noise: bool) -> list[_core.GaussianLaw]:
+            prior, *rest = _with_means(model, drift, bias)
+            return [
+                native_law(prior, 0, layout.row_keys, Taylor()),
+                *(native_law(law, size, layout.row_keys, Taylor(), noise=noise) for law in rest),
+            ]
+
+        def step(noise: bool) -> _core.GaussianStep:
+            found = model.shared(("adaptive", noise, *stds.tolist()), lambda: laws(noise))
+            return _core.GaussianStep(found, layout.row_len, model.values)
+
+        steps = [step(True) if size > n else plain.native, step(False)]
+        native = _core.LearningEngine.adaptive(steps, n, learn, full, memory)
+        shapes: dict[str, tuple[int, ...]] = {"mean": (size,), "cov": (size, size), "mode": ()}
+        shapes |= {"process_cov": (size, size), "observation_cov": (m, m)}
+        # Noises that do not change are best known at the end, so every row is smoothed with those.
+        super().__init__(layout, native, model.pacer, [plain], shapes, freezes=memory == 1)
+
+    def described(self, descriptions: Floats) -> Columns:
+        fields, n = super().described(descriptions), self.layout.n_states
+        means = np.zeros((len(fields.pop("mode")), n + self.layout.n_observed))
         means[:, self._unknown] = fields["mean"][:, n:]
-        return fields | {
+        fields |= {
             "mean": fields["mean"][:, :n],
             "cov": fields["cov"][:, :n, :n],
             "process_mean": means[:, :n],
             "process_cov": fields["process_cov"][:, :n, :n],
             "observation_mean": means[:, n:],
         }
-
-    def _smoothing_engine(self) -> _core.LearningEngine:
-        # Noises that do not change are best known at the end, so every row is smoothed with those.
-        return self._engine.copy(to_smooth=True, frozen=self._memory == 1)
-
-    def _settings(self) -> Record:
-        return {"model": self._model, **self._options}
+        return {name: np.ascontiguousarray(field) for name, field in fields.items()}
 
 
-def _with_means(model: Model, drift: Floats, bias: Floats) -> list[Law]:
+def _with_means(model: CompiledModel, drift: Floats, bias: Floats) -> list[Law]:
     """The three laws, with one more state for each mean whose prior has a spread."""
-    n, stds = model.n_states, np.concatenate([drift, bias])
+    n, stds = model.layout.n_states, np.concatenate([drift, bias])
     unknown = np.flatnonzero(stds).tolist()
     added = [symbol("x", n + index) for index in range(len(unknown))]
     means = dict(zip(unknown, added, strict=True))
-    duration = symbol("dt") if ("dt", 0) in model._transition.symbols else ONE
+    duration = symbol("dt") if ("dt", 0) in model.transition.symbols else ONE
     drifts = {index: duration * mean for index, mean in means.items() if index < n}
     biases = {index - n: mean for index, mean in means.items() if index >= n}
     prior = np.full((len(added), len(added)), ZERO)
     for place, index in enumerate(unknown):
         prior[place, place] = const(stds[index])
     return [
-        _extended(model._initial, {}, [ZERO] * len(added), prior),
-        _extended(model._transition, drifts, added, prior[:, :0]),
-        _extended(model._observation, biases, [], prior[:0, :0]),
+        _extended(model.initial, {}, [ZERO] * len(added), prior),
+        _extended(model.transition, drifts, added, prior[:, :0]),
+        _extended(model.observation, biases, [], prior[:0, :0]),
     ]
 
 

@@ -15,13 +15,14 @@ from .._records import Record
 from ..errors import FilterError
 from ..filtering import Forecast, Result
 from ..filtering.base import Filtered
-from ..model import Model
+from ..filtering.legacy import LegacyFilter
+from ..model import Model, compiled
 from ..model.layout import K, Layout
 from ..model.rows import row_times
 from ..trace import wrap_angle
 from .gains import ROUND_OFF, Regressors, covariance, norms, widened
-from .step import GaussianStep, require_model
-from .vagueness import WatchedFilter
+from .step import GaussianStep
+from .vagueness import vagueness_watches
 
 #: Named arrays, which are never changed in place. A state has at least "mean" and "cov".
 Arrays: TypeAlias = dict[str, Any]
@@ -47,13 +48,12 @@ class LinearLaws:
     """The matrices of a linear `Model`, row by row."""
 
     def __init__(self, model: Model, name: str) -> None:
-        require_model(model)
-        if not model.is_linear:
+        if not compiled(model).is_linear:
             raise ValueError(
                 f"{name} needs a linear model with Gaussian noise; for this one use "
                 "ExtendedKalmanFilter, UnscentedKalmanFilter or ParticleFilter"
             )
-        self.step = GaussianStep(model, name=name)
+        self.step = GaussianStep(compiled(model), name=name)
         self._identity = np.eye(model.n_states)
 
     def transition(self, mean: Floats, row: Floats) -> tuple[Floats, Floats, Floats]:
@@ -120,7 +120,7 @@ class Measurement:
         }
 
 
-class GainFilter(WatchedFilter[Filtered]):
+class GainFilter(LegacyFilter[Filtered, Filtered]):
     """A subclass gives the three stages as functions of a state, and this class keeps the state."""
 
     _result_type: ClassVar[type[Result]] = GainResult
@@ -179,8 +179,8 @@ class GainFilter(WatchedFilter[Filtered]):
     def _row_results(self) -> dict[str, Any]:
         return self._entries
 
-    def _innovation_cov(self) -> Floats:
-        return np.asarray(self._entries["innovation_cov"])
+    def _watches(self) -> list[Any]:
+        return vagueness_watches(self._layout)
 
     def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         return self._cause(

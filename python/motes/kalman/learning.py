@@ -1,30 +1,26 @@
-"""The verbs of the filters that learn something beside the state, on their native engine."""
+"""The engine of the filters that learn something beside the state."""
 
 from __future__ import annotations
 
 import math
-from abc import abstractmethod
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from .. import _core
 from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._memory import require_memory
 from .._records import Record
-from ..errors import FilterError
-from ..filtering import Forecast, Result
-from ..filtering.base import Filtered, exclusive
-from ..filtering.stepper import SLICE_SECONDS, Columns
-from ..model.layout import K
-from .gain_filter import forecast_from
+from ..filtering import Result
+from ..filtering.engine import Columns, Engine, Watch
+from ..filtering.smoothing import Smoothing
+from ..model.layout import Layout
 from .step import GaussianStep
-from .vagueness import WatchedFilter
+from .vagueness import vagueness_watches
 
-Shapes = dict[str, tuple[int, ...]]
+#: Hypotheses that are smoothed between two chances to notice Ctrl-C.
+_STRETCH = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,140 +33,78 @@ class PredictedResult(Result):
     nis: Floats
 
 
-class LearningFilter(WatchedFilter[Filtered]):
-    """The engine writes each row's results side by side, in the order of `_entry_shapes`."""
+class LearningEngine(Engine):
+    """A native learner, whose state is described by one array.
 
-    _engine: _core.LearningEngine
-    #: One for each mode, to explain failures with.
-    _steps: list[GaussianStep]
-    #: The most hypotheses that a row can have.
-    _width = 1
-    #: Of the last `_advance`.
-    _entry: Floats
+    Args:
+        steps: one for each mode, to explain failures with.
+        shapes: of the parts of the native description of the state, in its order.
+        width: the most hypotheses that a row can have.
+        freezes: whether every row is smoothed with what has been learned by the last.
+    """
 
-    @abstractmethod
-    def _description_shapes(self) -> Shapes:
-        """Of what the engine says of its state, in its order."""
+    native: _core.LearningEngine
 
-    def _shown(self, fields: Columns) -> Columns:
-        """The engine's fields as the result has them."""
+    def __init__(
+        self,
+        layout: Layout,
+        native: _core.LearningEngine,
+        pacer: _core.Pacer | None,
+        steps: list[GaussianStep],
+        shapes: dict[str, tuple[int, ...]],
+        *,
+        width: int = 1,
+        freezes: bool = False,
+    ) -> None:
+        super().__init__(layout, native, pacer)
+        self.steps, self._shapes, self._width, self._freezes = steps, shapes, width, freezes
+
+    def described(self, descriptions: Floats) -> Columns:
+        """The result's fields, from the native description of each row."""
+        fields, start = {}, 0
+        for name, shape in self._shapes.items():
+            part = descriptions[:, start : (start := start + math.prod(shape))]
+            fields[name] = np.ascontiguousarray(part).reshape(len(descriptions), *shape)
         return fields
 
-    def _smoothing_engine(self) -> _core.LearningEngine:
-        return self._engine.copy(to_smooth=True, frozen=False)
+    def now(self, name: str) -> Floats:
+        return np.asarray(self.described(self.native.describe()[None])[name][0])
 
-    def _entry_shapes(self) -> Shapes:
-        m = self._layout.n_observed
-        return {
-            "log_likelihoods": (),
-            "nis": (),
-            "predicted_observations": (m,),
-            "innovations": (m,),
-            "innovation_cov": (m, m),
-        } | self._description_shapes()
+    def shown(self, columns: Columns, rows: Floats) -> Columns:
+        own = {name: column.copy() for name, column in columns.items() if name != "description"}
+        return own | self.described(columns["description"])
 
-    def _fields(self, entries: Floats, shapes: Shapes) -> Columns:
-        fields, start = {}, 0
-        for name, shape in shapes.items():
-            part = entries[:, start : (start := start + math.prod(shape))]
-            fields[name] = part.reshape(len(entries), *shape)
-        return {name: np.ascontiguousarray(field) for name, field in self._shown(fields).items()}
+    def watches(self) -> list[Watch]:
+        return vagueness_watches(self.layout)
 
-    @exclusive
-    def _current(self, name: str) -> Floats:
-        self._ensure_state()
-        return np.asarray(
-            self._fields(self._engine.describe()[None], self._description_shapes())[name][0]
-        )
-
-    def _start(self, row: Floats) -> None:
-        self._engine.start(row)
-
-    def _advance(self, row: Floats, predict: bool) -> float:
-        entry, before = np.empty((1, self._engine.entry_len)), self._engine.rows_run
-        try:
-            self._engine.run(row[None], not predict, 0.0, entry)
-        finally:
-            # This may be a sub-step within a run, which must not count as one of its rows.
-            self._rows_taken -= self._engine.rows_run - before
-        self._entry = entry
-        return float(entry[0, 0])
-
-    def _mean(self) -> Floats:
-        return self._engine.describe()[: self._layout.n_states]
-
-    def _cov(self) -> Floats:
-        # Not `_current`: within a first run, that would start the filter again.
-        fields = self._fields(self._engine.describe()[None], self._description_shapes())
-        return np.asarray(fields["cov"][0])
-
-    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-        return {"entries": ((self._engine.entry_len,), float)}
-
-    def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
-        self._engine.run(rows, update_first, SLICE_SECONDS, columns["entries"])
-
-    def _count_rows(self) -> int:
-        return self._rows_taken + self._engine.rows_run
-
-    def _result(self, columns: Columns, rows: Floats, origin: int | None) -> Result:
-        fields = self._fields(columns["entries"][: len(rows)], self._entry_shapes())
-        return super()._result(fields, rows, origin)
-
-    def _innovation_cov(self) -> Floats:
-        return np.asarray(self._fields(self._entry, self._entry_shapes())["innovation_cov"][0])
-
-    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        return self._cause(self._engine, failure, row)
-
-    def _cause(self, engine: _core.LearningEngine, failure: StepFailure, row: Floats) -> str:
-        (mode, mean, factor), n = engine.culprit, self._layout.n_states
+    def explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
+        (mode, mean, factor), n = self.native.culprit(), self.layout.n_states
         state = np.array(mean[:n]), np.reshape(factor, (len(mean), -1))[:n, :n]
-        cause = self._steps[mode].explain(failure, state, row, predict=False)
-        return f"in mode {mode}, {cause}" if len(self._steps) > 1 else cause
+        cause = self.steps[mode].explain(failure, state, row, predict=False)
+        return f"in mode {mode}, {cause}" if len(self.steps) > 1 else cause
 
-    def _run_aside(self, engine: _core.LearningEngine, rows: Floats, fresh: bool) -> Floats:
-        """The entries of a run on a copy of the engine."""
-        entries = self._new_columns(len(rows))["entries"]
-        try:
-            if fresh and len(rows):
-                engine.start(rows[0])
-            while (done := engine.rows_run) < len(rows):
-                engine.run(rows[done:], fresh and not done, SLICE_SECONDS, entries[done:])
-        except StepFailure as failure:
-            row = rows[engine.rows_run]
-            raise FilterError(int(row[K]), self._cause(engine, failure, row)) from None
-        return entries
+    def why_no_prediction(self, mean: Floats, row: Floats) -> str | None:
+        models = (step.model for step in self.steps)
+        causes = (it.diagnose(it.observation, mean[None], row, "moments") for it in models)
+        return next(filter(None, causes), None)
 
-    def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
-        engine = self._engine.copy(to_smooth=False, frozen=False)
-        entries = self._run_aside(engine, rows, self._clock.row is None)
-        fields = self._fields(entries, self._entry_shapes())
-        for k in np.flatnonzero(np.isnan(fields["predicted_observations"]).any(axis=1)):
-            models, state = (step._model for step in self._steps), fields["mean"][[k]]
-            causes = (it._diagnose(it._observation, state, rows[k], "moments") for it in models)
-            cause = next(filter(None, causes), "the observation gives NaN or infinity")
-            raise FilterError(int(rows[k, K]), cause)
-        return forecast_from(self._layout, fields, rows, origin)
-
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        n = self._description_shapes()["mean"][0] + 4
+    def smooth(self, task: Smoothing) -> Result:
+        rows, n = task.rows, self._shapes["mean"][0] + 4
         require_memory(
             len(rows) * self._width * (16 * n * n + 200), f"smoothing {len(rows):,} rows"
         )
-        result: Any = self._run(rows, origin, False)
-        engine = self._smoothing_engine()
-        entries = self._run_aside(engine, rows, True)
-        while engine.smooth(rows, SLICE_SECONDS, entries):
+        result: Result = task.forward()
+        twin = task.driver.twin()
+        native = twin.engine.native
+        assert isinstance(native, _core.LearningEngine)
+        native.prepare_to_smooth(self._freezes)
+        twin.fill(task.columns, rows, task.origin, False, (), cut=False)
+        while native.step_back(rows, task.columns["description"], 1 + _STRETCH // self._width):
             pass
-        described = self._description_shapes()
-        length = sum(map(math.prod, described.values()))
-        for name, field in self._fields(entries[:, -length:], described).items():
-            getattr(result, name)[:] = field
-        return result  # type: ignore[no-any-return]
+        return replace(result, **self.described(task.columns["description"]))  # type: ignore[arg-type]
 
-    def _state(self) -> Record:
-        return {"numbers": self._engine.snapshot()}
+    def snapshot(self) -> Record:
+        return {"numbers": self.native.snapshot()}
 
-    def _restore(self, state: Record) -> None:
-        self._engine.restore(real_array("the saved state", state["numbers"]).ravel())
+    def restore(self, state: Record) -> None:
+        self.native.restore(real_array("the saved state", state["numbers"]).ravel())

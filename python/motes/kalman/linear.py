@@ -5,11 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from ..filtering.base import exclusive
-from ..model import Model
+from ..model import Model, compiled
 from .base import GaussianFilter
 from .rules import Taylor
 from .steady import SteadyState, steady_state
-from .step import require_model
 
 
 class KalmanFilter(GaussianFilter, tag="KalmanFilter"):
@@ -35,9 +34,8 @@ class KalmanFilter(GaussianFilter, tag="KalmanFilter"):
         df: float | None = None,
         patience: int = 5,
     ) -> None:
-        require_model(model)
-        if not model.is_linear:
-            laws = (model._initial, model._transition, model._observation)
+        if not compiled(model).is_linear:
+            laws = compiled(model).laws
             roles = [law.role for law in laws if not law.is_linear_gaussian(model.n_states)]
             raise ValueError(
                 f"KalmanFilter needs a linear Gaussian model, but its {' and '.join(roles)} "
@@ -55,4 +53,4 @@ class KalmanFilter(GaussianFilter, tag="KalmanFilter"):
         >>> KalmanFilter(LinearModel(F=1, H=1, Q=1, R=2, x0=0, P0=1)).steady_state().gain
         array([[0.5]])
         """
-        return steady_state(self._model, dt)
+        return steady_state(compiled(self._model), dt)

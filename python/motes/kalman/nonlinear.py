@@ -10,7 +10,6 @@ from __future__ import annotations
 from dataclasses import asdict
 
 from .._arguments import Seed, real_number, seed_bits, whole_number
-from .._records import Record
 from ..model import Model
 from .base import GaussianFilter
 from .rules import MAX_POINTS, GaussHermite, MonteCarlo, Taylor, Unscented
@@ -40,15 +39,13 @@ class ExtendedKalmanFilter(GaussianFilter, tag="ExtendedKalmanFilter"):
         df: float | None = None,
         patience: int = 5,
     ) -> None:
-        self._order = whole_number("order", order, 1, 2)
-        self._iterations = whole_number("iterations", iterations, 1, 1000)
-        if self._order == 2 and self._iterations > 1:
+        order = whole_number("order", order, 1, 2)
+        iterations = whole_number("iterations", iterations, 1, 1000)
+        if order == 2 and iterations > 1:
             raise ValueError(f"iterations={iterations} needs order=1, but order is 2")
-        rule = Taylor(self._order)
-        super().__init__(model, rule, gate, df, patience, self._iterations)
-
-    def _settings(self) -> Record:
-        return super()._settings() | {"order": self._order, "iterations": self._iterations}
+        super().__init__(
+            model, Taylor(order), gate, df, patience, order=order, iterations=iterations
+        )
 
 
 class UnscentedKalmanFilter(GaussianFilter, tag="UnscentedKalmanFilter"):
@@ -75,15 +72,12 @@ class UnscentedKalmanFilter(GaussianFilter, tag="UnscentedKalmanFilter"):
         df: float | None = None,
         patience: int = 5,
     ) -> None:
-        self._rule = Unscented(
+        rule = Unscented(
             real_number("alpha", alpha, 1e-6, 1e6),
             real_number("beta", beta),
             real_number("kappa", kappa),
         )
-        super().__init__(model, self._rule, gate, df, patience)
-
-    def _settings(self) -> Record:
-        return super()._settings() | asdict(self._rule)
+        super().__init__(model, rule, gate, df, patience, **asdict(rule))
 
 
 class CubatureKalmanFilter(GaussianFilter, tag="CubatureKalmanFilter"):
@@ -126,11 +120,8 @@ class GaussHermiteKalmanFilter(GaussianFilter, tag="GaussHermiteKalmanFilter"):
         df: float | None = None,
         patience: int = 5,
     ) -> None:
-        self._rule = GaussHermite(whole_number("order", order, 2, 100))
-        super().__init__(model, self._rule, gate, df, patience)
-
-    def _settings(self) -> Record:
-        return super()._settings() | asdict(self._rule)
+        rule = GaussHermite(whole_number("order", order, 2, 100))
+        super().__init__(model, rule, gate, df, patience, **asdict(rule))
 
 
 class MonteCarloKalmanFilter(GaussianFilter, tag="MonteCarloKalmanFilter"):
@@ -158,10 +149,5 @@ class MonteCarloKalmanFilter(GaussianFilter, tag="MonteCarloKalmanFilter"):
         df: float | None = None,
         patience: int = 5,
     ) -> None:
-        self._rule = MonteCarlo(
-            whole_number("n_samples", n_samples, 2, MAX_POINTS), seed_bits(seed)
-        )
-        super().__init__(model, self._rule, gate, df, patience)
-
-    def _settings(self) -> Record:
-        return super()._settings() | asdict(self._rule)
+        rule = MonteCarlo(whole_number("n_samples", n_samples, 2, MAX_POINTS), seed_bits(seed))
+        super().__init__(model, rule, gate, df, patience, **asdict(rule))

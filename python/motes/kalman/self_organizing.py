@@ -9,19 +9,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .. import _core
 from .._arguments import Floats, real_array, real_number, whole_number
 from .._records import Record
 from ..filtering import Filter, Forecast, Result
 from ..filtering.base import exclusive
-from ..filtering.stepper import SLICE_SECONDS, Columns
+from ..filtering.engine import Columns, Engine, Span
+from ..filtering.smoothing import Smoothing
+from ..model.clock import Clock
 from ..model.layout import DT, K, Layout, T, state_names
-from ..model.rows import blank_rows, row_times
+from ..model.rows import blank_rows
 from .channels import checked_sensor, states_from_channels
 from .members import MAX_ORDER, Member, members_of_order
 
@@ -76,8 +78,6 @@ class SelfOrganizingFilter(
     >>> result.mean, result.std, result.order
     """
 
-    _result_type = SelfOrganizingResult
-
     def __init__(
         self,
         n_observed: int | None = None,
@@ -91,10 +91,10 @@ class SelfOrganizingFilter(
         per_row: bool = False,
         names: Sequence[str] | None = None,
     ) -> None:
-        self._sensor = None if H is None else checked_sensor(H)
+        sensor = None if H is None else checked_sensor(H)
         m = n = 1 if n_observed is None else whole_number("n_observed", n_observed, 1, 1000)
-        if self._sensor is not None:
-            m, n = self._sensor.shape
+        if sensor is not None:
+            m, n = sensor.shape
             if n_observed not in (None, m):
                 raise ValueError(f"n_observed is {n_observed}, but H has {m} rows")
         flags = {"fading_memory": fading_memory, "per_row": per_row}
@@ -102,21 +102,27 @@ class SelfOrganizingFilter(
             if not isinstance(flag, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {flag!r}")
             flags[name] = bool(flag)
-        super().__init__(Layout(n, m, 0, state_names(names, n)))
+        layout = Layout(n, m, 0, state_names(names, n))
         max_order = whole_number("max_order", max_order, 1, MAX_ORDER)
         tuning = {
             "memory": real_number("memory", memory, 0, 1, exclusive=True),
             "selectivity": real_number("selectivity", selectivity, 0),
             "margin": real_number("margin", margin, 0, 1),
         }
-        self._options = {"max_order": max_order, **flags, **tuning}
         orders = [members_of_order(order + 1, fading_memory) for order in range(max_order)]
         self._members = tuple(member for members in orders for member in members)
         gains = [[member._gains() for member in members] for members in orders]
-        self._bank = _core.PolynomialBank(gains, m, **tuning)
-        self._numbers = np.zeros(self._bank.state_len)
-        #: The time between rows, once there have been two; never with `per_row`.
-        self._spacing: float | None = None
+        super().__init__(
+            partial(BankEngine, layout, sensor, gains, tuning, flags["per_row"]),
+            {
+                "n_observed": m,
+                "H": sensor,
+                "names": layout.names,
+                "max_order": max_order,
+                **flags,
+                **tuning,
+            },
+        )
 
     @property
     def members(self) -> tuple[Member, ...]:
@@ -127,8 +133,8 @@ class SelfOrganizingFilter(
     @exclusive
     def weights(self) -> Floats:
         """(n_observed, members): in each value's latest estimate; zeros until it is observed."""
-        self._ensure_state()
-        return self._bank.weights(self._numbers).reshape(self._layout.n_observed, -1)
+        engine: BankEngine = self._driver.current()
+        return engine.native.weights().reshape(engine.layout.n_observed, -1)
 
     @exclusive
     def forecast(
@@ -138,109 +144,75 @@ class SelfOrganizingFilter(
 
         The variance at each horizon is that of the filter's own earlier forecasts.
         """
-        steps = whole_number("steps", steps, 1)
-        rows, origin = blank_rows(self._layout, self._clock, steps, times, inputs)
-        if (last := self._clock.row) is None:
-            self._kept_spacing(rows[1:], None)
-        elif times is None and self._spacing is not None:
-            rows[:, T] = last[T] + self._spacing * np.arange(1, steps + 1)
-        else:
-            self._kept_spacing(rows, self._spacing)
-        return self._forecast(rows, origin)
+        driver, steps = self._driver, whole_number("steps", steps, 1)
+        engine: BankEngine = driver.engine
+        rows, origin = blank_rows(driver.layout, driver.clock, steps, times, inputs)
+        if times is None and driver.clock.row is not None and engine.spacing is not None:
+            rows[:, DT] = engine.spacing
+            rows[:, T] = driver.clock.row[T] + engine.spacing * np.arange(1, steps + 1)
+        return engine.forecast(driver, rows, origin)
 
-    def _start(self, row: Floats) -> None:
-        self._numbers, self._spacing = np.zeros(self._bank.state_len), None
 
-    def _advance(self, row: Floats, predict: bool) -> float:
-        spacing = self._kept_spacing(row[None], self._spacing) if predict else self._spacing
-        log_likelihood = self._pass(self._numbers, row[None])["log_likelihoods"][0]
-        self._spacing = spacing
-        return float(log_likelihood)
+class BankEngine(Engine):
+    """The native bank follows each observed value; the states are fitted to those.
 
-    def _kept_spacing(self, rows: Floats, spacing: float | None) -> float | None:
-        return None if self._options["per_row"] else _even_spacing(rows, spacing)
+    Attributes:
+        spacing: the time between rows, once there have been two; never with `per_row`.
+    """
 
-    def _mean(self) -> Floats:
-        return self._estimate()[0]
+    result_type = SelfOrganizingResult
+    is_direct = False
+    native: _core.PolynomialBank
 
-    def _cov(self) -> Floats:
-        return self._estimate()[1]
+    def __init__(
+        self,
+        layout: Layout,
+        sensor: Floats | None,
+        gains: list[list[list[float]]],
+        tuning: dict[str, float],
+        per_row: bool,
+    ) -> None:
+        super().__init__(layout, _core.PolynomialBank(gains, layout.n_observed, **tuning))
+        self._sensor, self._per_row = sensor, per_row
+        self.spacing: float | None = None
 
-    def _estimate(self) -> tuple[Floats, Floats]:
+    def check(self, rows: Floats, fresh: bool) -> None:
+        if not self._per_row:
+            _even_spacing(rows[int(fresh) :], None if fresh else self.spacing)
+
+    def start(self, row: Floats) -> None:
+        super().start(row)
+        self.spacing = None
+
+    def take(self, rows: Floats, span: Span, columns: Columns) -> None:
+        super().take(rows, span, columns)
+        if self.spacing is None and not self._per_row and len(moves := rows[int(span[2]) :]):
+            self.spacing = float(moves[0, DT])
+
+    def estimate(self, clock: Clock) -> tuple[Floats, Floats]:
         # A row with nothing observed changes nothing, so the current one can be taken again.
-        row = np.full((1, self._layout.row_len), np.nan)
-        row[0, K] = 0.0 if self._clock.row is None else self._clock.row[K]
-        mean, cov = self._states(self._pass(self._numbers, row))
-        return mean[0], cov[0]
+        rows, columns = np.full((1, self.layout.row_len), np.nan), self.new_columns(1)
+        rows[0, K] = 0.0 if clock.row is None else clock.row[K]
+        super().take(rows, (0, 1, True, False), columns)
+        shown = self.shown(self.typed(columns, 1), rows)
+        return shown["mean"][0], shown["cov"][0]
 
-    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-        m = self._layout.n_observed
-        return {
-            "moments": ((4, m), float),
-            "correlation": ((m, m), float),
-            "innovation_cov": ((m, m), float),
-            "order": ((m,), np.int64),
-            "log_likelihoods": ((), float),
-        }
-
-    def _run(self, rows: Floats, origin: int | None, resume: bool, *rest: Any) -> Result:
-        # Before anything is forgotten, so that refused times lose nothing.
-        if resume and self._clock.row is not None:
-            self._kept_spacing(rows, self._spacing)
-        else:
-            self._kept_spacing(rows[1:], None)
-        return super()._run(rows, origin, resume, *rest)
-
-    def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
-        if self._spacing is None:
-            self._spacing = self._kept_spacing(rows[int(update_first) :][:1], None)
-        self._bank.run(self._numbers, rows, SLICE_SECONDS, **columns)
-
-    def _count_rows(self) -> int:
-        return self._bank.rows_run
-
-    def _pass(self, numbers: Floats, rows: Floats) -> Columns:
-        """Take `rows` on any state, such as a copy of the filter's."""
-        columns, before = self._new_columns(len(rows)), self._bank.rows_run
-        while (done := self._bank.rows_run - before) < len(rows):
-            rest = {name: column[done:] for name, column in columns.items()}
-            self._bank.run(numbers, rows[done:], SLICE_SECONDS, **rest)
-        return columns
-
-    def _states(self, columns: Columns) -> tuple[Floats, Floats]:
-        moments = columns["moments"]
-        return states_from_channels(
-            self._sensor, moments[:, 0], moments[:, 1], columns["correlation"], columns["order"] > 0
-        )
-
-    def _result(self, columns: Columns, rows: Floats, origin: int | None) -> Result:
-        columns = {name: column[: len(rows)] for name, column in columns.items()}
+    def shown(self, columns: Columns, rows: Floats) -> Columns:
+        moments, seen = columns["moments"], columns["order"] > 0
         fields = {name: columns[name] for name in ("innovation_cov", "order", "log_likelihoods")}
-        fields["mean"], fields["cov"] = self._states(columns)
-        fields["predicted_observations"] = columns["moments"][:, 2].copy()
-        fields["innovations"] = rows[:, self._layout.observed] - fields["predicted_observations"]
-        return super()._result(fields, rows, origin)
-
-    def _forecast(self, rows: Floats, origin: int | None) -> Forecast:
-        self._ensure_state()
-        columns = self._pass(self._numbers, rows)
-        mean, cov = self._states(columns)
-        return Forecast(
-            mean=mean,
-            cov=cov,
-            times=row_times(rows, origin),
-            names=self._layout.names,
-            observation_mean=columns["moments"][:, 2].copy(),
-            observation_cov=columns["innovation_cov"],
+        fields["mean"], fields["cov"] = states_from_channels(
+            self._sensor, moments[:, 0], moments[:, 1], columns["correlation"], seen
         )
+        fields["predicted_observations"] = moments[:, 2].copy()
+        fields["innovations"] = rows[:, self.layout.observed] - fields["predicted_observations"]
+        return fields
 
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
+    def smooth(self, task: Smoothing) -> Result:
         """Each estimate is merged with what a bank running backward predicts for its row."""
-        self._run(rows, origin, False)
-        forward = self._pass(np.zeros(self._bank.state_len), rows)
-        reversed_rows = rows[::-1].copy()
-        reversed_rows[:, K] = rows[:, K]
-        backward = self._pass(np.zeros(self._bank.state_len), reversed_rows)["moments"][::-1]
+        rows, forward, result = task.rows, task.columns, task.forward()
+        reversed_rows = rows.copy()
+        reversed_rows[:, self.layout.observed] = rows[::-1, self.layout.observed]
+        backward = task.driver.twin(moved=False).columns(reversed_rows)["moments"][::-1]
         mean, variance = forward["moments"][:, 0], forward["moments"][:, 1]
         other, other_variance = backward[:, 2], backward[:, 3]
         # Where the forward pass knows no variance yet, the backward one has seen all that it has.
@@ -252,24 +224,17 @@ class SelfOrganizingFilter(
         share = np.divide(variance, total, out=np.zeros_like(total), where=both)
         mean[:] = np.where(unknown, backward[:, 0], mean + share * (other - mean))
         variance[:] = np.where(unknown, backward[:, 1], variance * (1 - share))
-        return self._result(forward, rows, origin)
+        return replace(result, **self.shown(self.typed(forward, len(rows)), rows))  # type: ignore[no-any-return]
 
-    def _settings(self) -> Record:
-        layout = self._layout
-        return {"n_observed": layout.n_observed, "H": self._sensor, "names": layout.names} | (
-            self._options
-        )
+    def snapshot(self) -> Record:
+        return {"numbers": self.native.snapshot(), "spacing": self.spacing}
 
-    def _state(self) -> Record:
-        return {"numbers": self._numbers.copy(), "spacing": self._spacing}
-
-    def _restore(self, state: Record) -> None:
-        numbers = real_array("the saved bank", state["numbers"]).copy()
-        if numbers.shape != self._numbers.shape or not np.isfinite(numbers).all():
+    def restore(self, state: Record) -> None:
+        numbers, spacing = real_array("the saved bank", state["numbers"]), state["spacing"]
+        if numbers.shape != self.native.snapshot().shape or not np.isfinite(numbers).all():
             raise ValueError("the saved bank does not fit the filter's settings")
-        spacing = state["spacing"]
-        self._spacing = None if spacing is None else real_number("spacing", spacing, 0)
-        self._numbers = numbers
+        self.spacing = None if spacing is None else real_number("spacing", spacing, 0)
+        self.native.restore(np.ascontiguousarray(numbers))
 
 
 def _even_spacing(rows: Floats, spacing: float | None) -> float | None:

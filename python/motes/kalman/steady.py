@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
-from ..model import Model
+from ..model import CompiledModel
 from ..model.law import Law, keys
 from ..model.rows import step_length
 from ..trace import jacobian, substitute, symbols
@@ -34,17 +34,17 @@ class SteadyState:
     innovation_cov: Floats
 
 
-def steady_state(model: Model, dt: Any) -> SteadyState:
+def steady_state(model: CompiledModel, dt: Any) -> SteadyState:
     from scipy.linalg import solve_discrete_are
 
     dt = step_length(dt)
-    if (pace := model._layout.pace) is not None and pace.cuts_any(np.array([[0.0, 0.0, dt]])):
+    if (pace := model.layout.pace) is not None and pace.cuts_any(np.array([[0.0, 0.0, dt]])):
         raise ValueError(
             f"a row with dt={dt:g} is cut into sub-steps, so it has no one transition matrix; "
             'give motes.sde method="exact" and a shorter dt, or run the filter until it settles'
         )
-    F, Q = _matrices(model._transition, model.n_states, dt)
-    H, R = _matrices(model._observation, model.n_states, dt)
+    F, Q = _matrices(model, model.transition, dt)
+    H, R = _matrices(model, model.observation, dt)
     # The solver's tolerances are absolute, so it is given units in which the noise is near 1.
     reach = Q
     for _ in range(len(F) - 1):
@@ -76,11 +76,11 @@ def steady_state(model: Model, dt: Any) -> SteadyState:
     )
 
 
-def _matrices(law: Law, n_states: int, dt: float) -> tuple[Floats, Floats]:
+def _matrices(model: CompiledModel, law: Law, dt: float) -> tuple[Floats, Floats]:
     """The matrix of a linear law, and the covariance of its noise."""
-    form = law.gaussian_form
+    form, n_states = law.gaussian_form, model.layout.n_states
     slopes = jacobian(form.mean, keys("x", n_states) + keys("noise", form.n_noises))
-    entries = substitute(np.hstack([slopes, form.factor]), {("dt", 0): dt})
+    entries = substitute(model.fixed(np.hstack([slopes, form.factor])), {("dt", 0): dt})
     if changing := sorted({f"step.{kind}" for kind, _ in symbols(entries)}):
         raise ValueError(
             f"there is no steady state, as the {law.role}'s matrices depend on "

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _core
 from .._arguments import Floats
 from .._core import StepFailure
-from ..model import BatchModel, Model
+from ..model import CompiledModel
 from ..model.law import Law
 from .laws import native_law
 from .rules import PointRule, Rule, Taylor, Unscented
@@ -72,31 +72,35 @@ class GaussianStep:
 
     def __init__(
         self,
-        model: Model,
+        model: CompiledModel,
         rule: Rule | None = None,
         *,
         name: str = "a Gaussian filter",
         without_noise: Collection[str] = (),
     ) -> None:
-        require_model(model)
-        self._model, self._rule = model, rule or Taylor()
-        layout, laws = model._layout, []
-        for index in model._transition.chained_labels:
+        self.model, self._rule = model, rule or Taylor()
+        key = (self._rule, frozenset(without_noise))
+        laws = model.shared(key, lambda: self._laws(name, without_noise))
+        self.native = _core.GaussianStep(laws, model.layout.row_len, model.values)
+
+    def _laws(self, name: str, without_noise: Collection[str]) -> list[_core.GaussianLaw]:
+        model, layout, laws = self.model, self.model.layout, []
+        for index in model.transition.chained_labels:
             raise ValueError(
                 f"{name} holds the state as a Gaussian, but {layout.names[index]} is a Categorical "
                 "that follows a Markov chain. Use ParticleFilter, or SwitchingKalmanFilter with a "
                 "model for each of its values"
             )
-        for law in (model._initial, model._transition, model._observation):
+        for law in model.laws:
             noise = law.role not in without_noise
             if reason := law.why_no_moments():
                 raise ValueError(
                     f"{name} needs the mean and covariance of the {law.role}, but {reason}. "
                     "Use ParticleFilter, which needs neither"
                 )
-            n_states = layout.n_states * (law is not model._initial)
+            n_states = layout.n_states * (law is not model.initial)
             laws.append(native_law(law, n_states, layout.row_keys, self._rule, noise=noise))
-        self.native = _core.GaussianStep(laws, layout.row_len)
+        return laws
 
     def start(self, row: Floats) -> Gaussian:
         """The prior at this row 0."""
@@ -127,24 +131,24 @@ class GaussianStep:
     ) -> str:
         """Why `row` failed, from the `state` before it. `predict` says if it had a prediction."""
         kind, message = failure.args
-        model = self._model
+        model = self.model
         if kind == "indefinite" and isinstance(self._rule, Unscented):
             return f"{message}; with beta and kappa of 0 or more that cannot happen"
         if kind == "initial":
-            return model._diagnose(model._initial, np.empty((1, 0)), row, "moments") or str(message)
+            return model.diagnose(model.initial, np.empty((1, 0)), row, "moments") or str(message)
         if state is None or kind not in ("transition", "observation"):
             return str(message)
         if kind == "transition":
-            return self._diagnose(model._transition, *state, row)
+            return self._diagnose(model.transition, *state, row)
         try:
             state = self.predict(*state, row)[:2] if predict else state
         except StepFailure as earlier:
             # The prediction had overflowed, and the observation was the first to show it.
             return str(earlier.args[-1])
-        return self._diagnose(model._observation, *state, row)
+        return self._diagnose(model.observation, *state, row)
 
     def _diagnose(self, law: Law, mean: Floats, factor: Floats, row: Floats) -> str:
-        if cause := self._model._diagnose(law, mean[None], row, "moments"):
+        if cause := self.model.diagnose(law, mean[None], row, "moments"):
             return cause
         place = f"x = {np.array2string(mean, precision=6, separator=', ')}"
         if not isinstance(self._rule, PointRule):
@@ -155,14 +159,8 @@ class GaussianStep:
         units = self._rule.points(len(mean) + law.gaussian_form.n_noises).units
         offsets = (factor @ units[: factor.shape[1]]).T
         points = np.concatenate([mean + offsets, mean - offsets])
-        cause = self._model._diagnose(law, points, row, "moments")
+        cause = self.model.diagnose(law, points, row, "moments")
         return (
             f"{cause or f'the {law.role} gives NaN or infinity'} "
             f"(at one of the points that the filter spreads around {place})"
         )
-
-
-def require_model(model: Any) -> None:
-    if not isinstance(model, Model):
-        advice = "; a BatchModel runs under ParticleFilter" * isinstance(model, BatchModel)
-        raise TypeError(f"model must be a motes.Model, not {model!r}{advice}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,12 +12,13 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _core
 from .._arguments import Floats, one_of, real_array, whole_number
 from .._memory import require_memory
-from .._records import Record
-from ..model import Model
+from ..filtering.base import Filter, exclusive
+from ..model import CompiledModel, Model, compiled
 from ..model.pace import Pace
-from .learning import LearningFilter, PredictedResult, Shapes
+from ..model.parameters import NO_VALUES
+from .learning import LearningEngine, PredictedResult
 from .rules import Rule, Taylor, Unscented
-from .step import GaussianStep, require_model
+from .step import GaussianStep
 
 _RULES: dict[str, Rule] = {"extended": Taylor(), "unscented": Unscented()}
 
@@ -38,7 +40,7 @@ class SwitchingResult(PredictedResult):
         return np.asarray(self.mode_probabilities.argmax(axis=1))
 
 
-class SwitchingKalmanFilter(LearningFilter[SwitchingResult], tag="SwitchingKalmanFilter"):
+class SwitchingKalmanFilter(Filter[SwitchingResult, SwitchingResult], tag="SwitchingKalmanFilter"):
     """A mixture of Gaussian hypotheses about which of several models holds at each row.
 
     The mode follows a Markov chain that moves once for each row, whatever `dt` is. Row k's mode
@@ -58,8 +60,6 @@ class SwitchingKalmanFilter(LearningFilter[SwitchingResult], tag="SwitchingKalma
     >>> calm, wild = (motes.models.constant_velocity(velocity_std=std) for std in (0.1, 5))
     >>> SwitchingKalmanFilter([calm, wild], 0.05).run(y).mode_probabilities
     """
-
-    _result_type = SwitchingResult
 
     def __init__(
         self,
@@ -89,66 +89,81 @@ class SwitchingKalmanFilter(LearningFilter[SwitchingResult], tag="SwitchingKalma
         if n_hypotheses is not None:
             least = count if method == "merge" else 1
             kept = n_hypotheses = whole_number("n_hypotheses", n_hypotheses, least, 10**6)
-        self._width = kept * count
         size = (first.n_states + first.n_observed + 4) ** 2
-        require_memory(32 * self._width * size, f"n_hypotheses={kept:,}")
-        self._options = {
+        require_memory(32 * kept * count * size, f"n_hypotheses={kept:,}")
+        settings = {
+            "models": self._models,
             "switch_probabilities": switches,
             "initial_probabilities": initial,
             "method": method,
             "n_hypotheses": n_hypotheses,
             "rule": one_of("rule", rule, _RULES),
         }
-
-        # All the modes read the same rows, even those that use fewer of the inputs.
-        n_inputs = max(model.n_inputs for model in self._models)
-        alike = [
-            model
-            if model.n_inputs == n_inputs
-            else Model._from_record(model._to_record() | {"n_inputs": n_inputs})
-            for model in self._models
-        ]
-        layouts = [model._layout for model in alike]
-        readers = frozenset().union(*(layout.input_readers for layout in layouts))
-        stacks = {
-            name: min(other.stacks.get(name, length) for other in layouts)
-            for layout in layouts
-            for name, length in layout.stacks.items()
-        }
-        pace = _common_pace(alike)
-        super().__init__(replace(layouts[0], input_readers=readers, stacks=stacks, pace=pace))
-        self._steps = [GaussianStep(it, _RULES[rule], name=type(self).__name__) for it in alike]
-        self._engine = _core.LearningEngine.switching(
-            [step.native for step in self._steps],
-            (switches / switches.sum(axis=1, keepdims=True)).ravel().tolist(),
-            (initial / initial.sum()).tolist(),
-            method,
-            kept,
-            first.observed_angles,
-        )
+        modes = _on_the_same_rows([compiled(model) for model in self._models])
+        make = partial(SwitchingEngine, modes, type(self).__name__, _RULES[rule])
+        super().__init__(partial(make, switches, initial, method, kept), settings)
 
     @property
     def models(self) -> tuple[Model, ...]:
         return self._models
 
     @property
+    @exclusive
     def mode_probabilities(self) -> Floats:
         """(modes,), at the current row."""
-        return self._current("mode_probabilities")
+        engine: SwitchingEngine = self._driver.current()
+        return engine.now("mode_probabilities")
 
-    def _description_shapes(self) -> Shapes:
-        n = self._layout.n_states
-        return {"mean": (n,), "cov": (n, n), "mode_probabilities": (len(self._models),)}
 
-    def _settings(self) -> Record:
-        return {"models": self._models, **self._options}
+class SwitchingEngine(LearningEngine):
+    result_type = SwitchingResult
+
+    def __init__(
+        self,
+        modes: list[CompiledModel],
+        name: str,
+        rule: Rule,
+        switches: Floats,
+        initial: Floats,
+        method: str,
+        kept: int,
+    ) -> None:
+        layout, steps = modes[0].layout, [GaussianStep(mode, rule, name=name) for mode in modes]
+        native = _core.LearningEngine.switching(
+            [step.native for step in steps],
+            (switches / switches.sum(axis=1, keepdims=True)).ravel().tolist(),
+            (initial / initial.sum()).tolist(),
+            method,
+            kept,
+            layout.observed_angles,
+        )
+        n, pacer = layout.n_states, layout.pace.pacer(layout, NO_VALUES) if layout.pace else None
+        shapes = {"mean": (n,), "cov": (n, n), "mode_probabilities": (len(modes),)}
+        super().__init__(layout, native, pacer, steps, shapes, width=kept * len(modes))
+
+
+def _on_the_same_rows(modes: list[CompiledModel]) -> list[CompiledModel]:
+    """All with one layout, even those that use fewer of the inputs."""
+    layouts = [mode.layout for mode in modes]
+    layout = replace(
+        layouts[0],
+        n_inputs=max(it.n_inputs for it in layouts),
+        input_readers=frozenset().union(*(it.input_readers for it in layouts)),
+        stacks={
+            name: min(other.stacks.get(name, length) for other in layouts)
+            for it in layouts
+            for name, length in it.stacks.items()
+        },
+        pace=_common_pace(modes),
+    )
+    return [CompiledModel(layout, mode.laws, mode.parameters, mode.values) for mode in modes]
 
 
 def _checked_modes(models: Sequence[Model]) -> tuple[Model, ...]:
     if isinstance(models, str) or not isinstance(models, Sequence) or not models:
         raise TypeError(f"models must be a list with one motes.Model for each mode, not {models!r}")
     for mode, model in enumerate(models):
-        require_model(model)
+        compiled(model)
         for name in ("n_states", "n_observed", "angles", "observed_angles"):
             if (own := getattr(model, name)) != (first := getattr(models[0], name)):
                 advice = (
@@ -162,12 +177,17 @@ def _checked_modes(models: Sequence[Model]) -> tuple[Model, ...]:
     return tuple(models)
 
 
-def _common_pace(models: Sequence[Model]) -> Pace | None:
+def _common_pace(models: Sequence[CompiledModel]) -> Pace | None:
     """The modes take their sub-steps together."""
-    if not (paces := [it._layout.pace for it in models if it._layout.pace is not None]):
+    paces = [
+        Pace(pace.longest, None if pace.accurate is None else it.fixed([pace.accurate])[0])
+        for it in models
+        if (pace := it.layout.pace)
+    ]
+    if not paces:
         return None
     for mode, model in enumerate(models):
-        if ("dt", 0) not in model._transition.symbols and model._layout.pace is None:
+        if ("dt", 0) not in model.transition.symbols and model.layout.pace is None:
             raise ValueError(
                 f"another mode cuts rows into sub-steps, but mode {mode}'s transition does not "
                 "read step.dt and would be applied at each; write it with motes.sde too"

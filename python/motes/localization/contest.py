@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats
+from ..filtering import driver_of
 from ..model import Model
 from ..particle import (
     AdaptiveCount,
@@ -90,7 +91,7 @@ def attempt(
         settings = settings | {"adaptive_count": count, "recovery": Recovery()}
     tracker = kind(model, n_particles, seed=seed, **settings)
     # That SIS collapses is the lesson, and the table shows it.
-    tracker._warns_of_collapse = False
+    driver_of(tracker).is_watched = False
     means, counts = np.empty_like(walk.positions), np.empty(len(walk.ranges), np.int64)
     glimpses = {}
     for row, (measured, compass) in enumerate(zip(walk.ranges, walk.compass, strict=True)):

@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import asdict
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, Seed, real_array, real_number, seed_bits, whole_number
 from .._records import Record, Recordable
 from ..distributions import Normal
-from ..filtering import checkpoint
+from ..filtering import checkpoint, driver_of
 from ..particle import AdaptiveCount, Cluster, ParticleFilter, Recovery, resample
 from ..particle.cloud import Cloud
+from ..particle.engine import CloudEngine
 from .landmarks import Landmarks
 from .map_files import OCCUPIED
 from .occupancy import OccupancyMap
@@ -130,7 +131,7 @@ class Localizer(Recordable, tag="Localizer"):
             threads=threads,
         )
         # A scan often leaves one particle standing while the map is searched; `lost` says so.
-        self._filter._warns_of_collapse = False
+        driver_of(self._filter).is_watched = False
         self._settings: Record = {
             "map": map,
             "initial_pose": start,
@@ -185,7 +186,7 @@ class Localizer(Recordable, tag="Localizer"):
             evidence = bool(len(ranges) or len(seen))
             calm_updates = min(self._calm_updates + evidence, _CALM_UPDATES)
             if contradicted := self._contradicts(ranges, angles):
-                self._filter._raise_alarm()
+                cast(CloudEngine, driver_of(self._filter).engine).raise_alarm()
             self._calm_updates = calm_updates if not contradicted and self._is_calm(seen) else 0
             return self.pose
 
@@ -286,7 +287,7 @@ class Localizer(Recordable, tag="Localizer"):
 
     def _to_record(self) -> Record:
         with self._lock:
-            row = self._filter._clock.row
+            row = driver_of(self._filter).clock.row
             return {
                 "settings": self._settings,
                 "odometry_noise": asdict(self._robot.odometry_noise),
@@ -294,7 +295,7 @@ class Localizer(Recordable, tag="Localizer"):
                 "odometry": self._odometry,
                 "calm_updates": self._calm_updates,
                 "row": row,
-                "state": None if row is None else self._filter._state(),
+                "state": None if row is None else driver_of(self._filter).engine.snapshot(),
             }
 
     @classmethod
@@ -305,9 +306,7 @@ class Localizer(Recordable, tag="Localizer"):
             **record["settings"],
         )
         if record["row"] is not None:
-            saved = record | {"settings": restored._filter._settings(), "origin": None}
-            restored._filter = ParticleFilter._from_record(saved)
-            restored._filter._warns_of_collapse = False
+            driver_of(restored._filter).restore(record | {"origin": None})
             restored._odometry = checked_pose("the saved odometry", record["odometry"])
             restored._calm_updates = whole_number("calm_updates", record["calm_updates"])
             restored._cluster = restored._best_cluster()

@@ -75,3 +75,7 @@ class BatchModel(Described):
             names=state_names(names, n_states),
             angles=component_indices("angles", angles, n_states, "state"),
         )
+
+
+def batch_function(model: BatchModel, role: str) -> Callable[..., Any]:
+    return model._functions[role]

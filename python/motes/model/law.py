@@ -1,7 +1,7 @@
 """One traced model function, and the expressions that filters build from it.
 
 The symbols are ("x", i) for the state, ("k", 0), ("t", 0), ("dt", 0), ("u", i) and ("y", i) for
-the row, and ("draw", i) for what `step.draw` returned.
+the row, ("draw", i) for what `step.draw` returned, and ("param", i) for the parameters.
 """
 
 from __future__ import annotations
@@ -132,11 +132,15 @@ class Law(Recordable, tag="Law"):
             vars(law).pop("gaussian_form", None)
         return law
 
+    @property
+    def parts(self) -> list[Distribution]:
+        """Its draws, and then the distribution that it returns."""
+        return [*self.draws, self.distribution]
+
     @cached_property
     def symbols(self) -> set[Key]:
         """All that it depends on."""
-        parts = [*self.draws, self.distribution]
-        return symbols([entry for part in parts for entry in part._expressions()])
+        return symbols([entry for part in self.parts for entry in part._expressions()])
 
     @cached_property
     def inputs_read(self) -> list[int]:
@@ -168,7 +172,7 @@ class Law(Recordable, tag="Law"):
 
     def sample(self, noise: Noise) -> list[Expr]:
         """A draw, with its angles wrapped."""
-        draws = self._sampled_draws(noise)
+        draws = self.sampled_draws(noise)
         return wrapped(_with(self.distribution._sample(noise), draws), self.angles)
 
     def log_density(self, values: Sequence[Expr], noise: Noise, *, gaps: bool = False) -> Expr:
@@ -178,7 +182,7 @@ class Law(Recordable, tag="Law"):
         exponential is an unbiased estimate of the density.
         """
         outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, self.angles)
-        return _with([self.distribution._log_density(outcome)], self._sampled_draws(noise))[0]
+        return _with([self.distribution._log_density(outcome)], self.sampled_draws(noise))[0]
 
     @cached_property
     def gaussian_form(self) -> GaussianForm:
@@ -201,7 +205,7 @@ class Law(Recordable, tag="Law"):
 
     def is_linear_gaussian(self, n_states: int) -> bool:
         """Whether it is exactly A x + b + L e, with A, b and L depending on the row alone."""
-        if not all(part._is_gaussian() for part in [*self.draws, self.distribution]):
+        if not all(part._is_gaussian() for part in self.parts):
             return False
         form = self.gaussian_form
         random = keys("x", n_states) + keys("noise", form.n_noises)
@@ -212,32 +216,37 @@ class Law(Recordable, tag="Law"):
         return _first_failure(self.distribution._density_checks())
 
     def why_no_mean(self) -> str | None:
-        parts = [*self.draws, self.distribution]
-        return _first_failure([check for part in parts for check in part._mean_checks()])
+        return _first_failure([check for part in self.parts for check in part._mean_checks()])
 
     def why_no_moments(self) -> str | None:
-        parts = [*self.draws, self.distribution]
-        return _first_failure([check for part in parts for check in part._moment_checks()])
+        return _first_failure([check for part in self.parts for check in part._moment_checks()])
 
     def why_no_sample(self) -> str | None:
         return _first_failure(self.distribution._sample_checks())
 
     def diagnose(
-        self, states: Floats, row_keys: Sequence[Key], row: Floats, *, use: str
+        self,
+        states: Floats,
+        row_keys: Sequence[Key],
+        row: Floats,
+        *,
+        use: str,
+        values: Floats | None = None,
     ) -> str | None:
         """Why the law gives NaN for some of `states` (N, n) on this row, or None if it does not.
 
-        `use` is what was asked of it: "sample", "density" or "moments".
+        `use` is what was asked of it: "sample", "density" or "moments". `values` are those of
+        the parameters.
         """
         # An invalid draw is NaN in all that follows it, so the first part that fails is the cause.
-        for part in [*self.draws, self.distribution]:
+        for part in self.parts:
             checks = list(part._checks)
             if use == "density" and part is self.distribution:
                 outcome = Outcome.with_gaps(variables("y", self.size))
                 checks += part._density_checks() + part._gap_checks(outcome)
             elif use == "moments":
                 checks += part._moment_checks()
-            if cause := self._fault(part._expressions(), checks, states, row_keys, row):
+            if cause := self._fault(part._expressions(), checks, states, row_keys, row, values):
                 return cause
         return None
 
@@ -248,9 +257,11 @@ class Law(Recordable, tag="Law"):
         states: Floats,
         row_keys: Sequence[Key],
         row: Floats,
+        parameters: Floats | None,
     ) -> str | None:
-        outputs = _with([check.holds for check in checks] + values, self._sampled_draws(Noise()))
+        outputs = _with([check.holds for check in checks] + values, self.sampled_draws(Noise()))
         program = compile_program(outputs, keys("x", states.shape[1]), row_keys)
+        program = program if parameters is None else program.bound(parameters)
         results = program.evaluate(np.ascontiguousarray(states.T), row)
         held, values_at = results[: len(checks)] != 0, results[len(checks) :]
 
@@ -278,7 +289,7 @@ class Law(Recordable, tag="Law"):
                 return f"in the {self.role}{where(~holds)}: {check.complaint}"
         return None
 
-    def _sampled_draws(self, noise: Noise) -> dict[Key, Expr]:
+    def sampled_draws(self, noise: Noise) -> dict[Key, Expr]:
         replaced: dict[Key, Expr] = {}
         for draw in self.draws:
             for value in _with(draw._sample(noise), replaced):

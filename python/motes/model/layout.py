@@ -123,3 +123,7 @@ class Described:
             f"{type(self).__name__}(states={list(self.names)}, "
             f"n_observed={self.n_observed}, n_inputs={self.n_inputs})"
         )
+
+
+def layout_of(model: Described) -> Layout:
+    return model._layout

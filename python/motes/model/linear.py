@@ -8,11 +8,23 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import real_array, whole_number
+from .._arguments import Floats, real_array, whole_number
 from ..distributions import MultivariateNormal
 from ..distributions.algebra import Exprs, inner, total, vector
 from ..distributions.factor import check_covariance
-from ..trace import Expr, apply_table, call_traced, const, constants, expressions, symbol
+from ..trace import (
+    Expr,
+    apply_table,
+    as_expr,
+    call_traced,
+    const,
+    constants,
+    expressions,
+    is_traced,
+    symbol,
+    traced_array,
+)
+from .compilation import CompiledModel
 from .law import Law, variables
 from .model import Model
 from .step import Step
@@ -49,14 +61,14 @@ class LinearModel(Model, tag="LinearModel"):
         names: Sequence[str] | None = None,
         n_inputs: int | None = None,
     ) -> None:
-        start = np.atleast_1d(real_array("x0", x0))
+        start = np.atleast_1d(_entries("x0", x0))
         if start.ndim == 2 and start.shape[1] == 1:
             start = start[:, 0]
         if start.ndim != 1 or not start.size:
             raise ValueError(
                 f"x0 has shape {start.shape}; (n,) is needed, one value for each state"
             )
-        if not np.isfinite(start).all():
+        if start.dtype != object and not np.isfinite(start).all():
             raise ValueError(f"x0 must be finite, not {start.tolist()}")
         n, x = len(start), variables("x", len(start))
         reader = _Reader(None if n_inputs is None else whole_number("n_inputs", n_inputs))
@@ -74,7 +86,16 @@ class LinearModel(Model, tag="LinearModel"):
                 MultivariateNormal(vector(seen), reader.covariance("R", R, len(seen))),
             ),
         )
-        self._assemble(*laws, angles, observed_angles, names, reader.inputs_needed, reader.stacks)
+        self._hold(
+            CompiledModel.assemble(
+                laws,
+                angles=angles,
+                observed_angles=observed_angles,
+                names=names,
+                n_inputs=reader.inputs_needed,
+                stacks=reader.stacks,
+            )
+        )
 
 
 def _times(matrix: Exprs, values: list[Expr]) -> list[Expr]:
@@ -107,18 +128,12 @@ class _Reader:
         is_covariance: bool = False,
     ) -> Exprs:
         """A size of None is whatever was given."""
-        if callable(given):
-            entries: Exprs = _shaped(name, self._trace(name, given), rows, columns, may_stack=False)
-            if (values := constants(entries)) is None:
-                return entries
+        entries = self._trace(name, given) if callable(given) else _entries(name, given)
+        values = entries = _shaped(name, entries, rows, columns, may_stack=not callable(given))
+        if entries.dtype == object and (values := constants(entries)) is None:
+            values = entries
         else:
-            values = _shaped(name, real_array(name, given), rows, columns, may_stack=True)
-        if not np.isfinite(values).all():
-            raise ValueError(
-                f"{name} must be finite, but it holds {values[~np.isfinite(values)][0]}"
-            )
-        if is_covariance:
-            check_covariance(name, values)
+            _check(name, values, is_covariance)
         if values.ndim == 2:
             return expressions(values)
         self.stacks[name] = len(values)
@@ -137,7 +152,24 @@ class _Reader:
         return entries
 
 
+def _entries(name: str, given: Any) -> Any:
+    """Numbers, or expressions if the model has parameters."""
+    return expressions(given) if is_traced(given) else real_array(name, given)
+
+
+def _check(name: str, values: Floats, is_covariance: bool) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, but it holds {values[~np.isfinite(values)][0]}")
+    if is_covariance:
+        check_covariance(name, values)
+
+
 def _by_row(values: Any) -> Expr:
+    """The entry of row k."""
+    if values.dtype == object:
+        if (plain := constants(values)) is None:
+            return as_expr(traced_array(values)[symbol("k")])
+        values = plain
     if (values == values[0]).all():
         return const(values[0])
     return apply_table("lookup", values, symbol("k"))

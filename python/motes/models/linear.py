@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .._arguments import Floats, real_array, whole_number
 from ..distributions import Distribution, MultivariateNormal, Normal
 from ..model import Model, Step
+from ..model.parameters import restrict
 from ..trace import is_traced
 from .parameters import VAGUE, number, numbers, prior, spreads
 
@@ -258,7 +259,9 @@ def _stationary_cov(weights: Any, noise_std: Any) -> Any:
     """Levinson's recursion, run down to test stationarity and then up again."""
     orders, variance = [weights], noise_std * noise_std
     while len(last := orders[-1]):
-        if not is_traced(last[-1]) and abs(last[-1]) >= 1:
+        if is_traced(last[-1]):
+            restrict(abs(last[-1]) < 1, "the series is not stationary; give initial_std")
+        elif abs(last[-1]) >= 1:
             raise ValueError(
                 f"coefficients {weights.tolist()} are not those of a stationary series, "
                 "so there is no stationary law to start from; give initial_std"

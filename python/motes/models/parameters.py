@@ -1,11 +1,12 @@
 """Checks of the ready models' parameters.
 
-A parameter may also be a traced value, so that a model can be traced once for all values of its
-parameters. Only its shape is checked then.
+A parameter may also be a traced value, as under `motes.parametric`. Its range is then checked
+whenever it is given a value.
 """
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,30 @@ from numpy.typing import ArrayLike
 
 from .._arguments import real_array, real_number
 from ..distributions import Normal
+from ..model.parameters import restrict
 from ..trace import expressions, is_traced
 
 #: The default prior's standard deviation: wide enough that the first rows decide the state.
 VAGUE = 1e6
 
 
-def number(name: str, value: Any, *limits: float, exclusive: bool = False) -> Any:
-    return value if is_traced(value) else real_number(name, value, *limits, exclusive=exclusive)
+def number(
+    name: str,
+    value: Any,
+    least: float = -math.inf,
+    most: float = math.inf,
+    *,
+    exclusive: bool = False,
+) -> Any:
+    if not is_traced(value):
+        return real_number(name, value, least, most, exclusive=exclusive)
+    if least > -math.inf:
+        holds = value > least if exclusive else value >= least
+        restrict(holds, f"{name} must be {'above' if exclusive else 'at least'} {least:g}")
+    if most < math.inf:
+        holds = value < most if exclusive else value <= most
+        restrict(holds, f"{name} must be {'below' if exclusive else 'at most'} {most:g}")
+    return value
 
 
 def numbers(name: str, value: Any) -> Any:
@@ -41,8 +58,8 @@ def per_component(name: str, value: ArrayLike, size: int, each: str) -> Any:
 
 def spreads(name: str, value: ArrayLike, size: int, each: str) -> Any:
     values = per_component(name, value, size, each)
-    if not is_traced(values) and (values < 0).any():
-        raise ValueError(f"{name} must be at least 0, not {values.min():g}")
+    for entry in expressions(values).flat:
+        number(name, entry if entry.constant is None else entry.constant, 0)
     return values
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Unpack
 
 import numpy as np
@@ -11,10 +12,11 @@ from .._arguments import Floats, one_of
 from .._core import StepFailure
 from .._records import Record
 from ..distributions.base import Noise
-from ..model import Model
+from ..model import CompiledModel, Model
 from ..model.law import keys, wrapped
 from ..trace import Expr, substitute
 from .diagnosis import require_traced
+from .engine import CloudEngine
 from .filter import Options, ParticleFilter
 
 
@@ -44,11 +46,11 @@ class AuxiliaryParticleFilter(ParticleFilter, tag="AuxiliaryParticleFilter"):
         look_ahead: str | None = None,
         **options: Unpack[Options],
     ) -> None:
-        require_traced(model, type(self).__name__)
-        no_mean = model._transition.why_no_mean()
+        transition = require_traced(model, type(self).__name__).transition
+        no_mean = transition.why_no_mean()
         if look_ahead is None:
-            look_ahead = "draw" if no_mean or model._transition.chained_labels else "mean"
-        self._look_ahead = one_of("look_ahead", look_ahead, ("mean", "draw"))
+            look_ahead = "draw" if no_mean or transition.chained_labels else "mean"
+        self._variant = LookAhead(one_of("look_ahead", look_ahead, ("mean", "draw")))
         if look_ahead == "mean" and no_mean:
             raise ValueError(
                 f'look_ahead="mean" needs the mean of the transition, but {no_mean}; '
@@ -56,32 +58,38 @@ class AuxiliaryParticleFilter(ParticleFilter, tag="AuxiliaryParticleFilter"):
             )
         super().__init__(model, n_particles, **options)
 
-    def _programs(self, model: Model) -> dict[str, _core.Program]:
-        programs = super()._programs(model)
-        return programs | {"look_ahead": model._compile([self._guess(model)[-1]])}
 
-    def _guess(self, model: Model) -> list[Expr]:
+@dataclass(frozen=True)
+class LookAhead:
+    """`target` is where each child is guessed to land."""
+
+    target: str
+
+    @property
+    def settings(self) -> Record:
+        return {"look_ahead": self.target}
+
+    def programs(self, model: CompiledModel) -> dict[str, _core.Program]:
+        return {"look_ahead": model.program(self, lambda: self._guess(model)[-1:])}
+
+    def _guess(self, model: CompiledModel) -> list[Expr]:
         """The state that a particle's child is guessed to have, then its log-likelihood."""
         noise = Noise()
-        if self._look_ahead == "draw":
-            child = model._transition.sample(noise)
+        if self.target == "draw":
+            child = model.transition.sample(noise)
         else:
-            child = wrapped(model._transition.noiseless_mean(), model.angles)
-        at_child = dict(zip(keys("x", model.n_states), child, strict=True))
-        return [*child, *substitute([model._log_likelihood(noise)], at_child)]
+            child = wrapped(model.transition.noiseless_mean(), model.layout.angles)
+        at_child = dict(zip(keys("x", model.layout.n_states), child, strict=True))
+        return [*child, *substitute([model.log_likelihood(noise)], at_child)]
 
-    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        cause = super()._explain(failure, row, stage)
-        if stage != "predict" or cause != failure.args[-1] or failure.args[0] != "weight":
-            return cause
-        model, parents = self._model, np.ascontiguousarray(self._engine.particles().T)
-        assert isinstance(model, Model)
-        guesses = model._compile(self._guess(model)).evaluate(parents, row)
+    def explain(self, engine: CloudEngine, failure: StepFailure, row: Floats) -> str | None:
+        if failure.args[0] != "weight":
+            return None
+        model, parents = engine.model, np.ascontiguousarray(engine.particles().T)
+        assert isinstance(model, CompiledModel)
+        guesses = model.compile(self._guess(model)).evaluate(parents, row)
         failed = guesses[:-1, ~(guesses[-1] < np.inf)].T
-        if self._look_ahead == "draw" or not len(failed):
-            return cause
-        detail = model._diagnose(model._observation, failed, row, "density") or cause
+        if self.target == "draw" or not len(failed):
+            return None
+        detail = model.diagnose(model.observation, failed, row, "density") or failure.args[-1]
         return f'in the look-ahead to the transition\'s mean, {detail}. Try look_ahead="draw"'
-
-    def _settings(self) -> Record:
-        return super()._settings() | {"look_ahead": self._look_ahead}

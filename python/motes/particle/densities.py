@@ -54,7 +54,7 @@ def conditional_log_density(law: Law, values: Sequence[Expr], noise: Noise) -> E
     """As `Law.log_density`, given the law's own draws, but exact for wide noise on an angle."""
     outcome, radians = Outcome.complete(values, law.angles), dict.fromkeys(law.angles, ONE)
     score = circular_log_density(law.distribution, outcome, radians)
-    return substitute([score], law._sampled_draws(noise))[0]
+    return substitute([score], law.sampled_draws(noise))[0]
 
 
 def _as_gaussian(law: Law) -> MultivariateNormal | None:

@@ -8,7 +8,7 @@ from .._arguments import Floats
 from .._core import ParticleEngine, StepFailure
 from ..distributions.base import Noise
 from ..distributions.continuous import Point
-from ..model import BatchModel, Model
+from ..model import BatchModel, CompiledModel, compiled, layout_of
 from ..model.law import Law
 from ..trace import substitute
 from .proposal import proposal_program
@@ -17,18 +17,17 @@ from .proposal import proposal_program
 _BATCH = 50_000
 
 
-def require_traced(model: object, filter_name: str) -> None:
+def require_traced(model: object, filter_name: str) -> CompiledModel:
     if isinstance(model, BatchModel):
         raise TypeError(
             f"{filter_name} needs a motes.Model, whose functions are traced; "
             "ParticleFilter serves a BatchModel"
         )
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a motes.Model, not {model!r}")
+    return compiled(model)
 
 
-def require_density(model: Model, filter_name: str) -> None:
-    if reason := model._observation.why_no_density():
+def require_density(model: CompiledModel, filter_name: str) -> None:
+    if reason := model.shared("no density", model.observation.why_no_density):
         able = (
             "KalmanFilter" if model.is_linear else "ExtendedKalmanFilter or UnscentedKalmanFilter"
         )
@@ -39,7 +38,7 @@ def require_density(model: Model, filter_name: str) -> None:
 
 
 def explain_failure(
-    model: Model | BatchModel,
+    model: CompiledModel | BatchModel,
     engine: ParticleEngine,
     failure: StepFailure,
     row: Floats,
@@ -48,10 +47,10 @@ def explain_failure(
 ) -> str:
     """The engine knows only that something was NaN, so the step is replayed to find what."""
     kind, message = failure.args
-    observed = row[model._layout.observed]
-    if isinstance(model, Model):
+    observed = row[(layout_of(model) if isinstance(model, BatchModel) else model.layout).observed]
+    if isinstance(model, CompiledModel):
         if stage == "start":
-            return model._diagnose(model._initial, np.empty((_BATCH, 0)), row, "sample") or str(
+            return model.diagnose(model.initial, np.empty((_BATCH, 0)), row, "sample") or str(
                 message
             )
         particles = engine.particles()
@@ -83,39 +82,39 @@ def _shown(observed: Floats) -> str:
 
 
 def replay(
-    model: Model, states: Floats, row: Floats, predict: bool, proposal: Law | None
+    model: CompiledModel, states: Floats, row: Floats, predict: bool, proposal: Law | None
 ) -> str | None:
     if proposal is not None:
-        if cause := model._diagnose(model._transition, states, row, "sample"):
+        if cause := model.diagnose(model.transition, states, row, "sample"):
             return cause
         moved = proposal_program(model, proposal).evaluate(np.ascontiguousarray(states.T), row)
         invalid = ~(np.isfinite(moved[:-1]).all(axis=0) & (moved[-1] < np.inf))
         if invalid.any():
             return (
-                model._diagnose(proposal, states[invalid], row, "sample")
+                model.diagnose(proposal, states[invalid], row, "sample")
                 or _why_no_density(model, proposal, states[invalid], row)
-                or _why_no_density(model, model._transition, states[invalid], row)
+                or _why_no_density(model, model.transition, states[invalid], row)
                 or "the transition's density over the proposal's is NaN or infinite"
             )
         states = moved[:-1].T
     elif predict:
-        if cause := model._diagnose(model._transition, states, row, "sample"):
+        if cause := model.diagnose(model.transition, states, row, "sample"):
             return cause
-        states = model._draw_transition.evaluate(np.ascontiguousarray(states.T), row).T
-    scores = model._likelihood.evaluate(np.ascontiguousarray(states.T), row)[0]
+        states = model.draw_transition.evaluate(np.ascontiguousarray(states.T), row).T
+    scores = model.likelihood.evaluate(np.ascontiguousarray(states.T), row)[0]
     invalid = ~(scores < np.inf)
-    if np.isnan(row[model._layout.observed]).all() or not invalid.any():
+    if np.isnan(row[model.layout.observed]).all() or not invalid.any():
         return None
-    return model._diagnose(model._observation, states[invalid], row, "density")
+    return model.diagnose(model.observation, states[invalid], row, "density")
 
 
-def _why_no_density(model: Model, law: Law, states: Floats, row: Floats) -> str | None:
+def _why_no_density(model: CompiledModel, law: Law, states: Floats, row: Floats) -> str | None:
     """Of a law of the next state, whose size need not be the observation's."""
     # A value has its density from the draws that are added to it.
     parts = law.draws if isinstance(law.distribution, Point) else [law.distribution]
     checks = [check for part in parts for check in part._density_checks()]
-    conditions = substitute([check.holds for check in checks], law._sampled_draws(Noise()))
-    held = model._compile(conditions).evaluate(np.ascontiguousarray(states.T), row)
+    conditions = substitute([check.holds for check in checks], law.sampled_draws(Noise()))
+    held = model.compile(conditions).evaluate(np.ascontiguousarray(states.T), row)
     for check, holds in zip(checks, held, strict=True):
         if not holds.all():
             return f"a guided step needs the {law.role}'s density, but {check.complaint}"

@@ -2,39 +2,26 @@
 
 from __future__ import annotations
 
-from typing import Any, TypedDict
+from functools import partial
+from typing import TypedDict, cast
 
-import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from .. import _core
-from .._arguments import (
-    Floats,
-    Seed,
-    one_of,
-    real_array,
-    real_number,
-    seed_bits,
-    thread_count,
-    whole_number,
-)
-from .._core import StepFailure
-from .._memory import require_memory
-from .._records import Record
+from .._arguments import Seed, one_of, real_number, seed_bits, thread_count, whole_number
 from ..filtering.base import exclusive
-from ..filtering.result import Result
-from ..filtering.stepper import SLICE_SECONDS, Columns
-from ..model import BatchModel, Model
-from ..model.layout import K
-from .callbacks import Callbacks
-from .cloud_filter import CloudFilter
-from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
-from .diagnosis import explain_failure, require_density
-from .options import AdaptiveCount, Recovery, engine_options
-from .proposal import Proposal, proposal_program, trace_proposal
-
-#: At these odds of a jump, the next move searches with nearly all the particles allowed.
-_ALARMED_ODDS = 100.0
+from ..filtering.driver import Driver
+from ..filtering.smoothing import Smoothing
+from ..model import BatchModel, Model, compiled
+from ..model.clock import Clock
+from ..model.rows import series_rows
+from .diagnosis import require_density
+from .engine import CloudEngine, Variant
+from .options import AdaptiveCount, Recovery
+from .posterior import optional_levels
+from .proposal import Proposal, trace_proposal
+from .sample_filter import SampleFilter
+from .smoothing import SmoothedParticleResult
 
 
 class SharedOptions(TypedDict, total=False):
@@ -55,7 +42,7 @@ class Options(SharedOptions, total=False):
     recovery: Recovery | None
 
 
-class ParticleFilter(CloudFilter, tag="ParticleFilter"):
+class ParticleFilter(SampleFilter[SmoothedParticleResult], tag="ParticleFilter"):
     """The bootstrap particle filter: move each particle by the model, and weigh it by the row.
 
     Args:
@@ -80,7 +67,9 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
     >>> result = ParticleFilter(model, n_particles=100_000, seed=1).run(y)
     """
 
-    _marks = ("resampled",)
+    _driver: Driver[CloudEngine]
+    #: A subclass sets this before it calls the constructor.
+    _variant: Variant | None = None
 
     def __init__(
         self,
@@ -98,176 +87,61 @@ class ParticleFilter(CloudFilter, tag="ParticleFilter"):
     ) -> None:
         if not isinstance(model, Model | BatchModel):
             raise TypeError(f"model must be a motes.Model or a motes.BatchModel, not {model!r}")
-        super().__init__(layout := model._layout)
-        self._model = model
-        self._n_particles = whole_number("n_particles", n_particles, 1)
-        self._resampling = one_of("resampling", resampling, _core.RESAMPLING)
-        self._threshold = real_number("threshold", threshold, 0.0, 1.0)
-        self._seed = None if seed is None else seed_bits(seed)
-        self._threads = None if threads is None else thread_count(threads)
-        self._on_impossible = one_of("on_impossible", on_impossible, ("raise", "skip"))
-        self._proposal = None if proposal is None else trace_proposal(model, proposal)
-        self._watch = self._new_watch()
-        require_memory(
-            self._n_particles * (16 * layout.n_states + 32), f"n_particles={self._n_particles:,}"
-        )
-        whole_number("n_particles", self._n_particles, 1, _core.MAX_PARTICLES)
-        options = engine_options(
-            model, self._n_particles, self._threshold, adaptive_count, recovery
-        )
-        self._adaptive_count, self._recovery = adaptive_count, recovery
-        self._engine = _core.ParticleEngine(
-            self._programs(model) if isinstance(model, Model) else {},
-            n_states=layout.n_states,
-            row_len=layout.row_len,
-            n_observed=layout.n_observed,
-            angles=layout.angles,
-            n_particles=self._n_particles,
-            resampling=self._resampling,
-            threshold=self._threshold,
-            threads=thread_count(threads),
-            **options,
-        )
-        self._driver: _core.ParticleEngine | Callbacks = (
-            self._engine
-            if isinstance(model, Model)
-            else Callbacks(model, self._engine, self._n_particles)
-        )
-        self._run_seed = seed_bits(self._seed)
-        self._resampled = self._skipped = False
-        #: The number of the row that the last move belonged to, which its sub-steps share.
-        self._moved_in: float | None = None
+        settings = {
+            "model": model,
+            "n_particles": whole_number("n_particles", n_particles, 1),
+            "resampling": one_of("resampling", resampling, _core.RESAMPLING),
+            "threshold": real_number("threshold", threshold, 0.0, 1.0),
+            "seed": None if seed is None else seed_bits(seed),
+            "threads": None if threads is None else thread_count(threads),
+            "on_impossible": one_of("on_impossible", on_impossible, ("raise", "skip")),
+            "proposal": None if proposal is None else trace_proposal(model, proposal),
+            "adaptive_count": adaptive_count,
+            "recovery": recovery,
+        }
+        if isinstance(model, Model):
+            require_density(compiled(model), type(self).__name__)
+        own = self._variant.settings if self._variant else {}
+        super().__init__(partial(CloudEngine, settings, self._variant), settings | own)
 
     @property
     @exclusive
     def alarm(self) -> float:
         """From 0 to 1: how much the latest rows suggest a jump. Without `recovery` it is 0."""
-        self._ensure_state()
-        return self._engine.alarm()[0]
+        return self._driver.current().core.alarm()[0]
 
-    def _raise_alarm(self) -> None:
-        """On evidence of a jump that the likelihood does not see. Only the effort changes."""
-        if self._recovery is not None and self._engine.alarm()[1] < _ALARMED_ODDS:
-            self._restore(self._state() | {"alarm_odds": _ALARMED_ODDS})
+    @exclusive
+    def smooth(
+        self,
+        y: ArrayLike,
+        *,
+        times: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        quantiles: ArrayLike | None = None,
+        n_trajectories: int | None = None,
+        n_moves: int = 10,
+    ) -> SmoothedParticleResult:
+        """As `run`, but the estimate at each row is given the whole series.
 
-    def _programs(self, model: Model) -> dict[str, _core.Program]:
-        require_density(model, type(self).__name__)
-        programs = {
-            "initial": model._draw_initial,
-            "transition": model._draw_transition,
-            "likelihood": model._likelihood,
-        }
-        if self._proposal is not None:
-            programs["proposal"] = proposal_program(model, self._proposal)
-        if self._recovery is not None:
-            programs["jump"] = self._recovery._program(model)
-        return programs
+        Trajectories are sampled backward where the transition has a density, and follow their
+        ancestors where it has none; the result's `method` says which. Every row's particles are
+        held in memory.
 
-    def _new_watch(self) -> CollapseWatch:
-        return CollapseWatch(SHARP_ADVICE if self._threshold else RESAMPLING_ADVICE)
+        Args:
+            quantiles: levels, as for `run`.
+            n_trajectories: by default, one for each particle.
+            n_moves: the Metropolis steps that each makes at each row. More help when the process
+                noise is small beside the posterior's spread; 0 gives the genealogy.
 
-    def _start(self, row: Floats) -> None:
-        if self._seed is None and self._clock.row is not None:
-            self._run_seed = seed_bits(None)
-        self._driver.start(self._run_seed, row)
-        self._watch, self._moved_in = self._new_watch(), None
+        Returns:
+            A `SmoothedParticleResult`.
 
-    def _announce(self, row: Floats) -> None:
-        """Only a row's first sub-step may resample, and so jitter or jump."""
-        if self._layout.pace is not None:
-            self._engine.set_continuing(bool(row[K] == self._moved_in))
-
-    def _advance(self, row: Floats, predict: bool) -> float:
-        skipped = False
-        self._announce(row)
-        try:
-            report = self._driver.advance(row, predict)
-        except StepFailure as failure:
-            if not self._skips(failure):
-                raise
-            blank, skipped = row.copy(), True
-            blank[self._layout.observed] = np.nan
-            report = self._driver.advance(blank, predict)
-        log_likelihood, _, self._resampled = report
-        self._skipped, self._moved_in = skipped, row[K]
-        return log_likelihood
-
-    def _skips(self, failure: StepFailure) -> bool:
-        return self._on_impossible == "skip" and failure.args[0] == "impossible"
-
-    def _mean(self) -> Floats:
-        return self._engine.mean()
-
-    def _cov(self) -> Floats:
-        return self._engine.cov()
-
-    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-        return super()._columns() | ({} if self._recovery is None else {"alarm": ((), float)})
-
-    def _health(self) -> dict[str, Any]:
-        health = {"ess": self._engine.ess(), "resampled": self._resampled, "skipped": self._skipped}
-        health["n_particles"] = self._engine.count()
-        if self._recovery is not None:
-            health["alarm"] = self._engine.alarm()[0]
-        return health
-
-    def _run_some(self, rows: Floats, update_first: bool, columns: Columns) -> None:
-        before = self._count_rows()
-        if self._driver is self._engine:
-            names = ("mean", "cov", "log_likelihoods", "ess", "resampled", "n_particles")
-            outputs: list[Any] = [*(columns[name] for name in names), columns.get("alarm")]
-            self._announce(rows[0])
-            try:
-                self._engine.run(rows, update_first, SLICE_SECONDS, *outputs)
-                self._moved_in = rows[0, K]
-                return
-            except StepFailure as failure:
-                if not self._skips(failure):
-                    raise
-        # A batch model's row, or the row to skip if it is the first; else it is the next call's.
-        if self._count_rows() == before:
-            super()._run_some(rows, update_first, columns)
-
-    def _count_rows(self) -> int:
-        return super()._count_rows() + self._engine.rows_run
-
-    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        if self._recovery is not None and stage == "predict" and isinstance(self._model, Model):
-            law = self._recovery._law(self._model)
-            if cause := self._model._diagnose(law, np.empty((10_000, 0)), row, "sample"):
-                return f"in a jump, {cause}"
-        return explain_failure(self._model, self._engine, failure, row, stage, self._proposal)
-
-    def _smooth(self, rows: Floats, origin: int | None) -> Result:
-        if self._recovery is not None:
-            raise ValueError(
-                "a filter with recovery cannot smooth, as a particle that jumped has no past; "
-                "smooth each stretch between jumps with a filter that has none"
-            )
-        return super()._smooth(rows, origin)
-
-    def _settings(self) -> Record:
-        return {
-            "model": self._model,
-            "n_particles": self._n_particles,
-            "resampling": self._resampling,
-            "threshold": self._threshold,
-            "seed": self._seed,
-            "threads": self._threads,
-            "on_impossible": self._on_impossible,
-            "proposal": self._proposal,
-            "adaptive_count": self._adaptive_count,
-            "recovery": self._recovery,
-        }
-
-    def _state(self) -> Record:
-        names = ("seed", "turn", "states", "weights", "tallies", "alarm_odds", "jumpers")
-        return dict(zip(names, self._engine.snapshot() + self._engine.alarm()[1:], strict=True))
-
-    def _restore(self, state: Record) -> None:
-        arrays: list[Any] = [
-            real_array(name, state[name]) for name in ("states", "weights", "tallies")
-        ]
-        alarm: list[Any] = [state["alarm_odds"], state["jumpers"]]
-        self._engine.restore(state["seed"], state["turn"], *arrays, *alarm)
-        self._run_seed, self._moved_in = state["seed"], None
+        >>> paths = ParticleFilter(model, 10_000).smooth(y).trajectories
+        """
+        if n_trajectories is not None:
+            n_trajectories = whole_number("n_trajectories", n_trajectories, 1, _core.MAX_PARTICLES)
+        options = {"n_trajectories": n_trajectories, "n_moves": whole_number("n_moves", n_moves)}
+        levels = optional_levels(quantiles)
+        rows, origin = series_rows(self._driver.layout, Clock(), y, times, inputs)
+        task = Smoothing(self._driver, rows, origin, levels=levels, **options)
+        return cast(SmoothedParticleResult, task.result())

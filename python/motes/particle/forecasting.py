@@ -16,7 +16,7 @@ from .._memory import require_memory
 from ..errors import FilterError
 from ..filtering.forecast import Forecast
 from ..filtering.result import Estimates
-from ..model import BatchModel, Model
+from ..model import BatchModel, CompiledModel, layout_of
 from ..model.layout import K
 from ..model.rows import row_times
 from .callbacks import batch_states, batch_step
@@ -104,7 +104,7 @@ class StateForecast(ParticleForecast):
 
 
 def simulate_ahead(
-    model: Model | BatchModel,
+    model: CompiledModel | BatchModel,
     present: tuple[Floats, Floats] | None,
     rows: Floats,
     origin: int | None,
@@ -113,7 +113,8 @@ def simulate_ahead(
     threads: int | None,
 ) -> ParticleForecast:
     """`count` futures from the `present` particles and weights, or from the prior at row 0."""
-    layout, steps = model._layout, len(rows)
+    layout = layout_of(model) if isinstance(model, BatchModel) else model.layout
+    steps = len(rows)
     reason = _why_no_observations(model)
     n, m = layout.n_states, 0 if reason else layout.n_observed
     require_memory(
@@ -125,7 +126,7 @@ def simulate_ahead(
         current = np.take(present[0].T, equal_draws(present[1], count, seed), axis=1)
     for index, row in enumerate(rows):
         states[index] = current = move(current, row, index)
-        if m and isinstance(model, Model):
+        if m and isinstance(model, CompiledModel):
             seen[index] = _observe(model, current, row, side_seed(seed, "observe", index))
     fields: dict[str, Any] = {"times": row_times(rows, origin), "names": layout.names}
     for prefix, draws, angles in (
@@ -144,26 +145,26 @@ def simulate_ahead(
     return StateForecast(**fields, reason=reason) if reason else ParticleForecast(**fields)
 
 
-def _why_no_observations(model: Model | BatchModel) -> str | None:
+def _why_no_observations(model: CompiledModel | BatchModel) -> str | None:
     if isinstance(model, BatchModel):
         return "a BatchModel scores observations, and has no function that draws them"
-    return model._observation.why_no_sample()
+    return model.observation.why_no_sample()
 
 
 def _mover(
-    model: Model | BatchModel, count: int, seed: int
+    model: CompiledModel | BatchModel, count: int, seed: int
 ) -> Callable[[Floats | None, Floats, int], Floats]:
     """A function of the states (n, N) or None before row 0, the row, and the step's number."""
 
     def traced(states: Floats | None, row: Floats, index: int) -> Floats:
-        assert isinstance(model, Model)
-        law, program = (model._transition, model._draw_transition)
+        assert isinstance(model, CompiledModel)
+        law, program = (model.transition, model.draw_transition)
         if states is None:
-            law, program, states = model._initial, model._draw_initial, np.empty((0, count))
+            law, program, states = model.initial, model.draw_initial, np.empty((0, count))
         moved = program.evaluate(states, row, side_seed(seed, "move", index))
         if not np.isfinite(moved).all():
             failed = states.T[~np.isfinite(moved).all(axis=0)]
-            cause = model._diagnose(law, failed, row, "sample")
+            cause = model.diagnose(law, failed, row, "sample")
             raise FilterError(int(row[K]), cause or f"the {law.role} drew NaN or infinity")
         return moved
 
@@ -178,15 +179,15 @@ def _mover(
         except _core.StepFailure as failure:
             raise FilterError(int(row[K]), failure.args[-1]) from None
 
-    return traced if isinstance(model, Model) else batch
+    return traced if isinstance(model, CompiledModel) else batch
 
 
-def _observe(model: Model, states: Floats, row: Floats, seed: int) -> Floats:
-    seen, law = model._draw_observation.evaluate(states, row, seed), model._observation
+def _observe(model: CompiledModel, states: Floats, row: Floats, seed: int) -> Floats:
+    seen, law = model.draw_observation.evaluate(states, row, seed), model.observation
     # As in a simulation, an observation that reads a NaN input is simply missing.
-    unseen = np.isnan(row[model._layout.inputs][law.inputs_read]).any()
+    unseen = np.isnan(row[model.layout.inputs][law.inputs_read]).any()
     if (failed := np.isinf(seen) if unseen else ~np.isfinite(seen)).any():
-        cause = model._diagnose(law, states.T[failed.any(axis=0)], row, "sample")
+        cause = model.diagnose(law, states.T[failed.any(axis=0)], row, "sample")
         raise FilterError(int(row[K]), cause or "the observation drew NaN or infinity")
     seen[np.isnan(seen).any(axis=1)] = np.nan
     return seen

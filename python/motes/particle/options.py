@@ -14,7 +14,7 @@ from .._arguments import real_array, real_number, whole_number
 from .._records import Record, Recordable
 from ..distributions import Distribution
 from ..distributions.base import Noise
-from ..model import BatchModel, Model, Step
+from ..model import BatchModel, CompiledModel, Model, Step
 from ..model.law import Law, as_distribution
 
 
@@ -135,24 +135,25 @@ class Recovery(Recordable, tag="Recovery"):
             raise ValueError("a batch model jumps to its own initial; leave destination out")
         return self._probability, self._share
 
-    def _law(self, model: Model) -> Law:
+    def _law(self, model: CompiledModel) -> Law:
         if (law := self._destination) is None:
-            return model._initial
-        if law.size != model.n_states:
+            return model.initial
+        if law.size != model.layout.n_states:
             raise ValueError(
-                f"the destination gives {law.size} states, but the model has {model.n_states}"
+                f"the destination gives {law.size} states, "
+                f"but the model has {model.layout.n_states}"
             )
-        if law.inputs_read and law.inputs_read[-1] >= model.n_inputs:
+        if law.inputs_read and law.inputs_read[-1] >= model.layout.n_inputs:
             raise ValueError(
                 f"the destination reads step.u[{law.inputs_read[-1]}], but the model takes "
-                f"{model.n_inputs} inputs; give the model a larger n_inputs"
+                f"{model.layout.n_inputs} inputs; give the model a larger n_inputs"
             )
-        return law.with_angles(model.angles)
+        return law.with_angles(model.layout.angles)
 
-    def _program(self, model: Model) -> _core.Program:
+    def _program(self, model: CompiledModel) -> _core.Program:
         if self._destination is None:
-            return model._draw_initial
-        return model._compile(self._law(model).sample(Noise()), of_state=False)
+            return model.draw_initial
+        return model.compile(self._law(model).sample(Noise()), [])
 
     def _to_record(self) -> Record:
         return {
@@ -166,24 +167,15 @@ class Recovery(Recordable, tag="Recovery"):
         return cls(**record)
 
 
-def engine_options(
-    model: Model | BatchModel,
-    n_particles: int,
-    threshold: float,
-    adaptive_count: AdaptiveCount | None,
-    recovery: Recovery | None,
-) -> dict[str, Any]:
+def engine_options(settings: Record) -> dict[str, Any]:
     """The engine's arguments for a filter's options, which are checked against the rest."""
     options = {}
-    for name, option, kind in (
-        ("adaptive_count", adaptive_count, AdaptiveCount),
-        ("recovery", recovery, Recovery),
-    ):
-        if option is None:
+    for name, kind in (("adaptive_count", AdaptiveCount), ("recovery", Recovery)):
+        if (option := settings[name]) is None:
             continue
         if not isinstance(option, kind):
             raise TypeError(f"{name} must be a motes.{kind.__name__}(...) or None, not {option!r}")
-        if threshold == 0:
+        if settings["threshold"] == 0:
             raise ValueError(f"{name} works by resampling, so threshold must be above 0")
-        options[name] = option._for_engine(model, n_particles)
+        options[name] = option._for_engine(settings["model"], settings["n_particles"])
     return options

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, cast
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,28 +13,71 @@ from numpy.typing import ArrayLike
 from .. import _core
 from .._arguments import Floats, whole_number
 from .._memory import require_memory
-from ..errors import FilterError
 from ..filtering.base import Filter, Filtered, Smoothed, exclusive
-from ..filtering.result import Result
-from ..model import BatchModel, Model
+from ..filtering.driver import Driver
+from ..filtering.engine import Engine, Recorder
+from ..filtering.smoothing import Parts, Smoothing
+from ..model import BatchModel, CompiledModel, Model
+from ..model.clock import Clock
+from ..model.rows import blank_rows, series_rows
 from .cloud import quantile_levels
 from .forecasting import ParticleForecast, simulate_ahead
 
 States = int | str | Sequence[int | str] | None
 
 
+class PosteriorEngine(Engine):
+    """It holds the posterior as weighted points. Its `smooth` has the option `levels`."""
+
+    model: CompiledModel | BatchModel
+    threads: int | None
+
+    @abstractmethod
+    def points(self) -> tuple[Floats, Floats]:
+        """The points (N, n) and their weights."""
+
+    @abstractmethod
+    def quantiles(self, levels: Floats) -> Floats: ...
+
+    @abstractmethod
+    def draws_ahead(self, driver: Driver[Engine], rows: Floats) -> tuple[int, int]:
+        """The default number of futures in a forecast of these rows, and its seed."""
+
+    def forecast(
+        self, driver: Driver[Engine], rows: Floats, origin: int | None, n_draws: int | None = None
+    ) -> ParticleForecast:
+        (count, seed), parts = self.draws_ahead(driver, rows), Parts(driver, rows, origin, True)
+        present = None if driver.clock.row is None else self.points()
+        return parts.at_rows(
+            simulate_ahead(
+                self.model, present, parts.rows, origin, n_draws or count, seed, self.threads
+            )
+        )
+
+
+def quantile_recorder(engine: PosteriorEngine, levels: Floats, count: int) -> Recorder:
+    shape = (count, *levels.shape, engine.layout.n_states)
+    require_memory(8 * math.prod(shape), f"{levels.size:,} quantiles of {count:,} rows")
+    found = np.empty(shape)
+
+    def note(index: int) -> None:
+        found[index] = engine.quantiles(levels)
+
+    return Recorder(note, {"quantiles": found})
+
+
+def optional_levels(quantiles: ArrayLike | None) -> Floats | None:
+    return None if quantiles is None else quantile_levels("quantiles", quantiles)
+
+
 class PosteriorFilter(Filter[Filtered, Smoothed]):
     """A filter that holds the posterior as weighted points, and so knows all of its shape."""
 
-    _model: Model | BatchModel
-    _threads: int | None
-    # The options of the call in progress, which the verbs of `Filter` do not pass on.
-    _levels: Floats | None = None
-    _n_draws: int | None = None
+    _driver: Driver[PosteriorEngine]
 
     @property
     def model(self) -> Model | BatchModel:
-        return self._model
+        return cast("Model | BatchModel", self._driver.settings["model"])
 
     @exclusive
     def run(
@@ -54,8 +96,11 @@ class PosteriorFilter(Filter[Filtered, Smoothed]):
 
         >>> low, high = particle_filter.run(y, quantiles=[0.05, 0.95]).quantiles.swapaxes(0, 1)
         """
-        with self._keeping(quantiles):
-            return super().run(y, times=times, inputs=inputs, resume=resume)
+        driver, levels = self._driver, optional_levels(quantiles)
+        clock = driver.clock if resume else Clock()
+        rows, origin = series_rows(driver.layout, clock, y, times, inputs)
+        recorders = [] if levels is None else [quantile_recorder(driver.engine, levels, len(rows))]
+        return cast(Filtered, driver.run(rows, origin, resume, recorders))
 
     @exclusive
     def smooth(
@@ -67,8 +112,9 @@ class PosteriorFilter(Filter[Filtered, Smoothed]):
         quantiles: ArrayLike | None = None,
     ) -> Smoothed:
         """As `run`, but the estimate at each row is given the whole series."""
-        with self._keeping(quantiles):
-            return super().smooth(y, times=times, inputs=inputs)
+        levels = optional_levels(quantiles)
+        rows, origin = series_rows(self._driver.layout, Clock(), y, times, inputs)
+        return cast(Smoothed, Smoothing(self._driver, rows, origin, levels=levels).result())
 
     @exclusive
     def forecast(
@@ -87,11 +133,10 @@ class PosteriorFilter(Filter[Filtered, Smoothed]):
         >>> lower, upper = particle_filter.forecast(10).observation_interval(0.9)
         """
         if n_draws is not None:
-            self._n_draws = whole_number("n_draws", n_draws, 1, _core.MAX_PARTICLES)
-        try:
-            return cast(ParticleForecast, super().forecast(steps, times=times, inputs=inputs))
-        finally:
-            self._n_draws = None
+            n_draws = whole_number("n_draws", n_draws, 1, _core.MAX_PARTICLES)
+        driver, steps = self._driver, whole_number("steps", steps, 1)
+        rows, origin = blank_rows(driver.layout, driver.clock, steps, times, inputs)
+        return driver.engine.forecast(driver, rows, origin, n_draws)
 
     @exclusive
     def quantiles(self, levels: ArrayLike) -> Floats:
@@ -102,59 +147,4 @@ class PosteriorFilter(Filter[Filtered, Smoothed]):
         >>> low, median, high = particle_filter.quantiles([0.05, 0.5, 0.95])
         """
         checked = quantile_levels("levels", levels)
-        self._ensure_state()
-        return self._quantiles(checked)
-
-    @abstractmethod
-    def _quantiles(self, levels: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _points(self) -> tuple[Floats, Floats]:
-        """The points (N, n) and their weights."""
-
-    @contextmanager
-    def _keeping(self, quantiles: ArrayLike | None) -> Iterator[None]:
-        """Meanwhile `_run` gives each row's quantiles too."""
-        self._levels = None if quantiles is None else quantile_levels("quantiles", quantiles)
-        try:
-            yield
-        finally:
-            self._levels = None
-
-    def _row_results(self) -> dict[str, Any]:
-        return super()._row_results() | self._health()
-
-    def _simulate(
-        self, rows: Floats, origin: int | None, count: int, seed: int
-    ) -> ParticleForecast:
-        present = None if self._clock.row is None else self._points()
-        count = self._n_draws or count
-        return simulate_ahead(self._model, present, rows, origin, count, seed, self._threads)
-
-    def _run(
-        self,
-        rows: Floats,
-        origin: int | None,
-        resume: bool,
-        after_each: Callable[[int], None] | None = None,
-    ) -> Result:
-        if (levels := self._levels) is None:
-            return super()._run(rows, origin, resume, after_each)
-        shape = (len(rows), *levels.shape, self._layout.n_states)
-        require_memory(8 * int(np.prod(shape)), f"{levels.size:,} quantiles of {len(rows):,} rows")
-        found = np.empty(shape)
-
-        def keep(index: int) -> None:
-            found[index] = self._quantiles(levels)
-            if after_each:
-                after_each(index)
-
-        def completed(result: Any) -> Any:
-            return replace(result, quantiles=found[: len(result)])
-
-        try:
-            return cast(Result, completed(super()._run(rows, origin, resume, keep)))
-        except FilterError as error:
-            if error.result is None:
-                raise
-            raise FilterError(error.row, error.cause, completed(error.result)) from None
+        return self._driver.current().quantiles(checked)

@@ -13,7 +13,7 @@ from .. import _core
 from ..distributions import Custom
 from ..distributions.algebra import all_of, select, varies, vector
 from ..distributions.base import Noise
-from ..model import BatchModel, Model, Step
+from ..model import BatchModel, CompiledModel, Model, Step, compiled
 from ..model.law import Law, variables
 from ..trace import Expr, traced_array
 from .densities import NoDensityError, conditional_log_density, exact_log_density, is_discrete
@@ -43,7 +43,7 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
         raise ValueError(
             f"proposal must return a distribution that can be drawn from and scored, but {reason}"
         )
-    target = model._transition.distribution
+    target = compiled(model).transition.distribution
     if is_discrete(law.distribution) and not (is_discrete(target) or isinstance(target, Custom)):
         raise ValueError(
             "proposal draws whole numbers, but the transition does not; "
@@ -52,9 +52,9 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
     return law.with_angles(model.angles)
 
 
-def proposal_program(model: Model, proposal: Law) -> _core.Program:
+def proposal_program(model: CompiledModel, proposal: Law) -> _core.Program:
     """From a state to its child, and the log of the transition's density over the proposal's."""
-    noise, transition = Noise(), model._transition
+    noise, transition = Noise(), model.transition
     child = proposal.sample(noise)
     # A new Noise repeats the first leaves of `noise`, so a proposal whose draws cannot be summed
     # out is scored given the very ones that made the child. The transition's are independent.
@@ -65,7 +65,7 @@ def proposal_program(model: Model, proposal: Law) -> _core.Program:
         pairs = zip(child, transition.sample(Noise()), strict=True)
         child = [select(noisy, proposed, moved) for proposed, moved in pairs]
         ratio = select(noisy, ratio, 0.0)
-    return model._compile([*child, ratio])
+    return model.compile([*child, ratio])
 
 
 def _log_density(proposal: Law, child: list[Expr], noise: Noise) -> Expr:

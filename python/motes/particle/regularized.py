@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Unpack
 
 import numpy as np
@@ -11,9 +11,10 @@ from .. import _core
 from .._arguments import Floats
 from .._core import StepFailure
 from .._records import Record
-from ..model import Model
+from ..model import CompiledModel, Model
 from .cloud import chosen_states
 from .diagnosis import replay, require_traced
+from .engine import CloudEngine
 from .filter import Options, ParticleFilter
 from .kernel import Jitter, jitter_program
 from .posterior import States
@@ -49,17 +50,18 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
         states: States = None,
         **options: Unpack[Options],
     ) -> None:
-        require_traced(model, type(self).__name__)
-        chosen = chosen_states(states, model._layout.names)
+        labels = require_traced(model, type(self).__name__).transition.chained_labels
+        chosen = chosen_states(states, model.names)
         if states is None:
-            chosen = [index for index in chosen if index not in model._transition.chained_labels]
+            chosen = [index for index in chosen if index not in labels]
         if not chosen:
             raise ValueError(
                 "RegularizedParticleFilter jitters continuous states, but the model's are all "
                 "Categorical. Use ParticleFilter"
             )
         self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, chosen)
-        self._jitter_program = jitter_program(self._jitter, model.n_states, model.angles)
+        program = jitter_program(self._jitter, model.n_states, model.angles)
+        self._variant = Regularization(asdict(self._jitter), program)
         super().__init__(model, n_particles, **options)
 
     @property
@@ -67,23 +69,23 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
         """The kernel's width, in standard deviations of the cloud; a radius if Epanechnikov."""
         return float(self._jitter.bandwidth(self.n_particles))
 
-    def _programs(self, model: Model) -> dict[str, _core.Program]:
-        return super()._programs(model) | {"jitter": self._jitter_program}
 
-    def _explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
-        cause = super()._explain(failure, row, stage)
-        if stage != "predict" or cause != failure.args[-1]:
-            return cause
-        assert isinstance(self._model, Model)
-        particles = self._engine.particles()
-        cloud = np.concatenate([[len(particles)], self._mean(), self._cov().ravel()])
-        jittered = self._jitter_program.evaluate(np.ascontiguousarray(particles.T), cloud).T
-        if not (detail := replay(self._model, jittered, row, True, None)):
-            return cause
+@dataclass(frozen=True)
+class Regularization:
+    settings: Record
+    jitter: _core.Program
+
+    def programs(self, model: CompiledModel) -> dict[str, _core.Program]:
+        return {"jitter": self.jitter}
+
+    def explain(self, engine: CloudEngine, failure: StepFailure, row: Floats) -> str | None:
+        assert isinstance(engine.model, CompiledModel)
+        particles, (mean, cov) = engine.particles(), engine.core.estimate()
+        cloud = np.concatenate([[len(particles)], mean, cov.ravel()])
+        jittered = self.jitter.evaluate(np.ascontiguousarray(particles.T), cloud).T
+        if not (detail := replay(engine.model, jittered, row, True, None)):
+            return None
         return (
             f"after the jitter, {detail}. The jitter knows no bounds: model the logarithm of a "
             "positive state, and leave a discrete one out of `states`"
         )
-
-    def _settings(self) -> Record:
-        return super()._settings() | asdict(self._jitter)

@@ -3,64 +3,63 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import Any, ClassVar
 
-import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import ArrayLike
 
 from .._arguments import Floats
 from ..filtering.base import Smoothed, exclusive
-from ..filtering.result import Result
-from ..model.layout import K
+from ..filtering.driver import Driver
 from .cloud import Cloud, Cluster, chosen_states
-from .collapse import CollapseWatch
-from .posterior import PosteriorFilter, States
+from .posterior import PosteriorEngine, PosteriorFilter, States
 from .result import ParticleResult
+
+
+class SampleEngine(PosteriorEngine):
+    """An engine whose points are a random sample."""
+
+    result_type = ParticleResult
+    n_particles: int
+
+    @abstractmethod
+    def ess(self) -> float: ...
+
+    def particles(self) -> Floats:
+        return self.points()[0]
+
+    def cloud(self) -> Cloud:
+        return Cloud(*self.points(), self.layout.angles, self.threads)
+
+    def quantiles(self, levels: Floats) -> Floats:
+        return self.cloud().quantiles(levels)
 
 
 class SampleFilter(PosteriorFilter[ParticleResult, Smoothed]):
     """What every particle filter can say of its cloud."""
 
-    _result_type: ClassVar[type[Result]] = ParticleResult
-    _n_particles: int
-    _run_seed: int
-    _watch: CollapseWatch
-    _warns_of_collapse = True
-
-    @abstractmethod
-    def _particles(self) -> Floats: ...
-
-    @abstractmethod
-    def _weights(self) -> Floats: ...
-
-    @abstractmethod
-    def _ess(self) -> float: ...
+    _driver: Driver[SampleEngine]
 
     @property
     def n_particles(self) -> int:
         """With an adaptive count, the largest; `len(weights)` is the present one."""
-        return self._n_particles
+        return self._driver.engine.n_particles
 
     @property
     @exclusive
     def particles(self) -> Floats:
         """The states, (N, n): a read-only view, which stays as it is when the filter moves on."""
-        self._ensure_state()
-        return self._particles()
+        return self._driver.current().particles()
 
     @property
     @exclusive
     def weights(self) -> Floats:
         """The weights, (N,), which sum to 1: a read-only view, like `particles`."""
-        self._ensure_state()
-        return self._weights()
+        return self._driver.current().points()[1]
 
     @property
     @exclusive
     def ess(self) -> float:
         """The effective sample size: 1 / sum(weights ** 2)."""
-        self._ensure_state()
-        return self._ess()
+        return self._driver.current().ess()
 
     @exclusive
     def density(
@@ -94,36 +93,8 @@ class SampleFilter(PosteriorFilter[ParticleResult, Smoothed]):
 
         >>> pose = particle_filter.best_cluster([0.5, 0.5, 0.3]).mean
         """
-        self._ensure_state()
-        return self._cloud().best_cluster(cell_size)
+        return self._driver.current().cloud().best_cluster(cell_size)
 
     def _marginal(self, states: States) -> Cloud:
-        chosen = chosen_states(states, self._layout.names)
-        self._ensure_state()
-        return self._cloud().marginal(chosen)
-
-    def _quantiles(self, levels: Floats) -> Floats:
-        return self._cloud().quantiles(levels)
-
-    def _points(self) -> tuple[Floats, Floats]:
-        return self._particles(), self._weights()
-
-    def _cloud(self) -> Cloud:
-        return Cloud(*self._points(), self._layout.angles, self._threads)
-
-    def _review(self, result: Any, first_row: int) -> None:
-        self._watch.look_at_rows(result.ess, self._n_particles, first_row)
-
-    def _take(self, row: Floats, origin: int | None, *, predict: bool) -> float:
-        log_likelihood = super()._take(row, origin, predict=predict)
-        if self._warns_of_collapse:
-            self._watch.look_at_row(self._ess(), self._n_particles, int(row[K]))
-        return log_likelihood
-
-    def _columns(self) -> dict[str, tuple[tuple[int, ...], DTypeLike]]:
-        return super()._columns() | {
-            "ess": ((), float),
-            "resampled": ((), bool),
-            "skipped": ((), bool),
-            "n_particles": ((), np.int64),
-        }
+        chosen = chosen_states(states, self._driver.layout.names)
+        return self._driver.current().cloud().marginal(chosen)

@@ -12,10 +12,9 @@ from .. import _core
 from .._arguments import Floats
 from ..errors import warn
 from ..filtering.progress import Progress
-from ..model import BatchModel, Model
+from ..model import BatchModel, CompiledModel
 from ..model.law import keys, variables
 from ..model.layout import K
-from ..trace import compile_program
 from .cloud import PAIRS_PER_CALL, Cloud
 from .densities import NoDensityError, exact_log_density
 from .forecasting import draw_interval, equal_draws, side_seed
@@ -69,22 +68,22 @@ def history_size(rows: int, n_states: int, n_particles: int, n_trajectories: int
     return (rows + 2) * (n_particles * (8 * n_states + 12) + n_trajectories * 8 * n_states)
 
 
-def _transition_density(model: Model | BatchModel, moves: int) -> _core.Program | str:
+def _transition_density(model: CompiledModel | BatchModel, moves: int) -> _core.Program | str:
     """A program of the earlier state and the later one, or the reason that there is none."""
     if not moves:
         return "n_moves is 0"
     if isinstance(model, BatchModel):
         return "a BatchModel does not give its transition's density"
-    n = model.n_states
+    n = model.layout.n_states
     try:
-        score = exact_log_density(model._transition, variables("next", n))
+        score = exact_log_density(model.transition, variables("next", n))
     except NoDensityError as error:
         return f"in the transition, {error}"
-    return compile_program([score], keys("x", n) + keys("next", n), model._layout.row_keys)
+    return model.compile([score], keys("x", n) + keys("next", n))
 
 
 def trace_back(
-    model: Model | BatchModel,
+    model: CompiledModel | BatchModel,
     filtered: ParticleResult,
     history: list[Generation],
     rows: Floats,
@@ -95,8 +94,8 @@ def trace_back(
     threads: int | None,
 ) -> SmoothedParticleResult:
     """Draw `count` trajectories. `history` is emptied on the way, to give its memory back."""
-    density, angles, last = _transition_density(model, moves), model.angles, len(rows) - 1
-    paths, diversity = np.empty((len(rows), model.n_states, count)), np.empty(len(rows))
+    density, angles, last = _transition_density(model, moves), filtered.angles, len(rows) - 1
+    paths, diversity = np.empty((len(rows), len(filtered.names), count)), np.empty(len(rows))
     mean, cov, sampled = filtered.mean.copy(), filtered.cov.copy(), np.zeros(len(rows), bool)
     stride = max(PAIRS_PER_CALL // (4 * count), 1)
     with Progress(len(rows), "Smoothing") as progress:

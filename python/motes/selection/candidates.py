@@ -9,12 +9,13 @@ from typing import Any
 
 from ..batch.execution import fresh, seed_of
 from ..errors import FilterError, collecting_warnings
-from ..filtering import Filter
+from ..filtering import Filter, driver_of
 from ..fitting.filters import EVERY, AnyModel, Maker, make_unasked, suited_filters
 from ..fitting.likelihood import Fit, Likelihood
-from ..fitting.maximum_likelihood import Candidate
+from ..fitting.maximum_likelihood import Candidate, family_of, fit_candidate
 from ..fitting.ready import READY, find_ready
 from ..fitting.recipes import Evidence
+from ..model import layout_of
 from ..model.layout import Layout
 
 
@@ -45,7 +46,7 @@ def contenders(candidates: Any, n_particles: int) -> list[Contender]:
                 name := getattr(maker, "__name__", ""),
                 f"the model under {name}",
                 partial(_made, maker, candidates, n_particles),
-                candidates._layout,
+                layout_of(candidates),
                 candidates,
             )
             for maker in EVERY
@@ -92,16 +93,18 @@ def _default_name(item: Any) -> str:
 def _contender(name: str, item: Any, n_particles: int) -> Contender:
     if isinstance(item, str):
         ready = find_ready(item)
-        return Contender(name, ready.description, ready.fit, learned=ready._learned, is_ready=True)
+        return Contender(name, ready.description, ready.fit, learned=ready.learned, is_ready=True)
     if isinstance(item, Candidate):
         return Contender(name, "a fitted model", partial(_fitted, item), _layout_at_start(item))
     if isinstance(item, Filter):
-        model = item._settings().get("model")
+        model = driver_of(item).settings.get("model")
         prepare = partial(_given, fresh(item))
-        return Contender(name, f"the given {type(item).__name__}", prepare, item._layout, model)
+        return Contender(
+            name, f"the given {type(item).__name__}", prepare, driver_of(item).layout, model
+        )
     if isinstance(item, AnyModel):
         prepare = partial(_best_suited, item, n_particles)
-        return Contender(name, "the given model", prepare, item._layout, item)
+        return Contender(name, "the given model", prepare, layout_of(item), item)
     advice = ""
     if isinstance(item, Fit):
         advice = "; a Fit may have seen the held-out rows, so give a Candidate instead"
@@ -117,7 +120,7 @@ def _layout_at_start(candidate: Candidate) -> Layout | None:
     """It says which columns are angles. A `build` that fails is reported when it is fitted."""
     try:
         with collecting_warnings():
-            return candidate._maker()[1]._layout
+            return driver_of(family_of(candidate).first).layout
     except Exception:
         return None
 
@@ -131,7 +134,7 @@ def _given(filter: Filter, evidence: Evidence) -> Filter:
 
 
 def _fitted(candidate: Candidate, evidence: Evidence) -> Fit:
-    return candidate._fit(evidence.require_rows(), evidence.seed)
+    return fit_candidate(candidate, evidence.require_rows(), evidence.seed)
 
 
 def _best_suited(model: Any, n_particles: int, evidence: Evidence) -> Filter:

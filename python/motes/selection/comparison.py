@@ -12,7 +12,7 @@ import numpy as np
 from .._arguments import Floats, whole_number
 from ..batch.execution import derived_seed, fresh, seed_of
 from ..batch.series import Series
-from ..filtering import Filter, Forecast, Result
+from ..filtering import Filter, Forecast, Result, driver_of
 from ..filtering.signal import Signal
 from .data import DataCriteria
 from .prediction import Predictions
@@ -108,7 +108,7 @@ class Comparison(Ranking[Entry]):
         """
         filter, found = self._pick(name, series)
         result = self.estimates(name, series=series, smooth=smooth)
-        return Signal(filter)(result.mean, result.cov, found.rows(filter._layout)[0])
+        return Signal(filter)(result.mean, result.cov, found.rows(driver_of(filter).layout)[0])
 
     def forecast(
         self,
@@ -130,14 +130,14 @@ class Comparison(Ranking[Entry]):
             parts = [
                 self.forecast(steps, n, series=series, times=times, inputs=inputs) for n in weights
             ]
-            angles = self[next(iter(weights))].filter._layout.observed_angles
+            angles = driver_of(self[next(iter(weights))].filter).layout.observed_angles
             return _combined(np.array(list(weights.values())), parts, angles)
         filter, found = self._pick(name, series)
         filter.run(found.y, **found.arguments(filter))
         if times is None and found.times is not None:
             times = found.later_times(steps)
         return filter.forecast(
-            steps, times=times, inputs=inputs if filter._layout.n_inputs else None
+            steps, times=times, inputs=inputs if driver_of(filter).layout.n_inputs else None
         )
 
     def report(

@@ -14,15 +14,15 @@ from .._arguments import Floats
 from ..batch.execution import derived_seed
 from ..batch.series import Series
 from ..distributions.base import Noise
-from ..filtering import Filter
+from ..filtering import Filter, driver_of
 from ..filtering.result import standard_deviations
-from ..kalman.base import GaussianFilter
+from ..kalman.engine import GaussianEngine
 from ..kalman.heavy_tails import beyond_scale
-from ..model import Model
+from ..model import Model, compiled
 from ..model.law import keys
 from ..particle import ParticleFilter
 from ..particle.posterior import PosteriorFilter
-from ..trace import compile_program, symbols, wrap_angle
+from ..trace import symbols, wrap_angle
 
 #: Draws that stand for a particle filter's forecast of one row. They add 0.1% to its squared error.
 _DRAWS = 1000
@@ -85,19 +85,19 @@ def gaussian(
 
 
 def why_no_forecasts(filter: Filter) -> str | None:
-    model = filter._settings().get("model")
+    model = driver_of(filter).settings.get("model")
     if not isinstance(filter, PosteriorFilter):
         return None
     if not isinstance(model, Model):
         return "a BatchModel scores observations but cannot draw them"
-    return model._observation.why_no_sample()
+    return compiled(model).observation.why_no_sample()
 
 
 def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictions:
     """Run `filter` over the series from its prior, and give its forecasts from row `first` >= 1."""
     rows, y = np.arange(first, len(series)), series.y[first:]
     if len(y) and not why_no_forecasts(filter) and not _reports_innovations(filter):
-        if isinstance(filter, ParticleFilter) and filter._layout.pace is None:
+        if isinstance(filter, ParticleFilter) and driver_of(filter).layout.pace is None:
             return _by_particles(filter, series, first, seed)
         return _by_forecasts(filter, series, first, seed)
     result: Any = filter.run(series.y, **series.arguments(filter))
@@ -105,10 +105,10 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
         unknown = np.full(y.shape, np.nan)
         return gaussian(rows, y, unknown, unknown, result.log_likelihoods[first:])
     cov = result.innovation_cov[first:]
-    if isinstance(filter, GaussianFilter) and (df := filter._settings()["df"]):
+    if isinstance(engine := driver_of(filter).engine, GaussianEngine) and (df := engine.df):
         # The noise is the same on every row, so one row shows what its tails add.
-        row = series.head(1).rows(filter._layout)[0]
-        cov = cov + beyond_scale(df) * filter._noise_scales(result.mean[:1], result.cov[:1], row)
+        row = series.head(1).rows(driver_of(filter).layout)[0]
+        cov = cov + beyond_scale(df) * engine.noise_scales(result.mean[:1], result.cov[:1], row)
     std = standard_deviations(cov)
     errors = np.where(np.isnan(y), np.nan, result.innovations[first:])
     return gaussian(rows, y, errors, std, result.log_likelihoods[first:])
@@ -116,11 +116,11 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
 
 def _reports_innovations(filter: Filter) -> bool:
     """Whether one run shows all of its one-step forecasts."""
-    if isinstance(filter, GaussianFilter) and filter._settings()["df"]:
+    if isinstance(engine := driver_of(filter).engine, GaussianEngine) and engine.df:
         # The run gives only their scale. The rest comes of the noise, which may vary by row.
-        form = filter.model._observation.gaussian_form
-        return not form.n_noises and not symbols(form.factor)
-    names = {field.name for field in fields(filter._result_type)}
+        form = engine.model.observation.gaussian_form
+        return not form.n_noises and not symbols(engine.model.fixed(form.factor))
+    names = {field.name for field in fields(engine.result_type)}
     return {"innovations", "innovation_cov"} <= names
 
 
@@ -138,7 +138,11 @@ def _begin(filter: Filter, series: Series, first: int) -> list[tuple[Any, Any, A
 
 def _by_forecasts(filter: Filter, series: Series, first: int, seed: int) -> Predictions:
     """For any filter at all: its own forecast, as draws if it has them and else as a Gaussian."""
-    angles, generator, parts = filter._layout.observed_angles, np.random.default_rng(seed), []
+    angles, generator, parts = (
+        driver_of(filter).layout.observed_angles,
+        np.random.default_rng(seed),
+        [],
+    )
     more: dict[str, Any] = {"n_draws": _DRAWS} if isinstance(filter, PosteriorFilter) else {}
     for row, (y, t, u) in enumerate(_begin(filter, series, first), first):
         ahead: Any = filter.forecast(
@@ -160,28 +164,27 @@ def _by_particles(filter: ParticleFilter, series: Series, first: int, seed: int)
     That is what its `forecast` does, but here many rows are drawn at once. The filter's own moved
     particles will not do: a guided filter moves them toward the very row that is to be forecast.
     """
-    model = filter.model
-    assert isinstance(model, Model)
-    layout = model._layout
-    varying = keys("x", model.n_states) + layout.row_keys
-    move = compile_program(model._transition.sample(Noise()), varying, [])
-    observe = compile_program(model._observation.sample(Noise()), varying, [])
+    model = compiled(filter.model)
+    layout = model.layout
+    varying = keys("x", layout.n_states) + layout.row_keys
+    move = model.compile(model.transition.sample(Noise()), varying, [])
+    observe = model.compile(model.observation.sample(Noise()), varying, [])
     all_rows, _ = series.rows(layout)
     generator = np.random.default_rng(seed)
     remaining, parts = _begin(filter, series, first), []
     for start in range(first, len(series), _STRETCH):
         rows = all_rows[start : start + _STRETCH]
         given = np.empty((len(varying), len(rows), _DRAWS))
-        given[model.n_states :] = rows.T[:, :, None]
+        given[layout.n_states :] = rows.T[:, :, None]
         log_likelihoods = np.empty(len(rows))
         combs = (np.arange(_DRAWS) + generator.random((len(rows), 1))) / _DRAWS
         for index, (y, t, u) in enumerate(remaining[start - first : start - first + _STRETCH]):
             totals = np.cumsum(filter.weights)
             chosen = np.searchsorted(totals[:-1], combs[index] * totals[-1], side="right")
-            given[: model.n_states, index] = filter.particles[chosen].T
+            given[: layout.n_states, index] = filter.particles[chosen].T
             log_likelihoods[index] = filter.step(y, t=t, u=u)
         flat, shared = given.reshape(len(varying), -1), np.empty(0)
-        flat[: model.n_states] = move.evaluate(flat, shared, derived_seed(seed, start, 0))
+        flat[: layout.n_states] = move.evaluate(flat, shared, derived_seed(seed, start, 0))
         draws = observe.evaluate(flat, shared, derived_seed(seed, start, 1))
         parts.append(
             _from_draws(

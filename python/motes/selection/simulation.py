@@ -14,7 +14,7 @@ from .._arguments import Floats
 from ..batch.execution import derived_seed, each, fresh, seed_of
 from ..continuous import ContinuousModel
 from ..errors import collecting_warnings
-from ..filtering import Filter
+from ..filtering import Filter, driver_of
 from ..fitting.filters import is_costly
 from ..fitting.recipes import Evidence
 from ..model import Model
@@ -89,7 +89,7 @@ class Study:
                 try:
                     with collecting_warnings() as warnings:
                         own = fresh(filter, seed=derived_seed(seed_of(filter, 0), 1, trial))
-                        inputs = self.inputs if own._layout.n_inputs else None
+                        inputs = self.inputs if driver_of(own).layout.n_inputs else None
                         result = own.run(y, times=self.times, inputs=inputs)
                     head = [
                         time.perf_counter() - started,
@@ -157,7 +157,7 @@ def _ready_to_track(
             skipped[contender.name] = failure_of(error)
             continue
         assert isinstance(filter, Filter)
-        if (size := filter._layout.n_states) == study.truth.n_states:
+        if (size := driver_of(filter).layout.n_states) == study.truth.n_states:
             filters[contender.name] = filter
         else:
             skipped[contender.name] = f"it has {size} states, and the truth {study.truth.n_states}"

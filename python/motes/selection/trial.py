@@ -14,7 +14,7 @@ from .._arguments import Floats
 from ..batch.execution import derived_seed, discards_rows, each, fresh, is_random, seed_of
 from ..batch.series import Series
 from ..errors import FilterError, collecting_warnings
-from ..filtering import Filter
+from ..filtering import Filter, driver_of
 from ..fitting.filters import is_costly
 from ..fitting.likelihood import Fit
 from ..fitting.recipes import Evidence
@@ -145,7 +145,7 @@ def _attempt(
     if isinstance(made, Fit):
         params, n_params = (
             made.params,
-            made.n_params + contender.learned * filter._layout.n_observed,
+            made.n_params + contender.learned * driver_of(filter).layout.n_observed,
         )
         notes += [] if made.converged else [_sentence(f"the fit {made.message}")]
     return Run(filter, params, n_params, forecasts, time.perf_counter() - started, notes)

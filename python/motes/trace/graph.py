@@ -60,6 +60,12 @@ def substitute(exprs: Any, replacements: Mapping[Key, Any]) -> list[Expr]:
     return [new[id(node)] for node in outputs]
 
 
+def settle(leaves: Iterable[Expr], values: Iterable[float]) -> None:
+    """Turn symbols into constants in place, wherever they have been kept."""
+    for leaf, value in zip(leaves, values, strict=True):
+        Expr.__init__(leaf, "const", (), float(value))
+
+
 def is_affine(exprs: Any, keys: Iterable[Key]) -> bool:
     """Whether every expression is, by its form, a + b1 s1 + b2 s2 + ... in the given symbols.
 

@@ -23,7 +23,7 @@ def compile_program(outputs: Any, varying: Sequence[Key], shared: Sequence[Key])
         shared: the symbols that are the same for all particles.
 
     A symbol of kind "normal" or "uniform" that is in neither list is drawn at random, once per
-    key. The graph and the seed fix the draws.
+    key. The graph and the seed fix the draws. One of kind "param" is given its value by `bound`.
     """
     inputs = {key: ("varying", position) for position, key in enumerate(varying)}
     inputs |= {key: ("shared", position) for position, key in enumerate(shared)}
@@ -31,9 +31,9 @@ def compile_program(outputs: Any, varying: Sequence[Key], shared: Sequence[Key])
         raise ValueError(f"a symbol is listed twice in {list(varying)} and {list(shared)}")
     listing = flatten(outputs)
     unlisted = sorted(set(listing.keys) - inputs.keys())
-    if unknown := [key for key in unlisted if key[0] not in _RANDOM]:
+    if unknown := [key for key in unlisted if key[0] not in (*_RANDOM, "param")]:
         raise ValueError(f"the symbols {unknown} are neither varying nor shared")
-    inputs |= {key: (key[0], 0) for key in unlisted}
+    inputs |= {key: ("parameter", key[1]) if key[0] == "param" else (key[0], 0) for key in unlisted}
     for number, op in enumerate(listing.operations):
         if op == "symbol":
             leaf, position = inputs[listing.keys[listing.operands[number][0]]]

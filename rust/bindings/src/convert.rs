@@ -3,11 +3,25 @@
 use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use motes_core::engine::Failure;
 use motes_core::memory::OutOfMemory;
 use numpy::ndarray::Dimension;
 use numpy::{Element, PyReadonlyArray, PyReadwriteArray, PyUntypedArrayMethods};
 use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
+
+pyo3::create_exception!(motes._core, StepFailure, PyRuntimeError, "A kind and a message.");
+
+pub fn failure_error(failure: impl Into<Failure>) -> PyErr {
+    match failure.into() {
+        Failure::Step { kind, message } => StepFailure::new_err((kind, message)),
+        Failure::Memory(cause) => memory_error(cause),
+        Failure::Foreign(error) => {
+            error.downcast::<PyErr>().map_or_else(value_error, |error| *error)
+        }
+        misuse @ Failure::Misuse(_) => value_error(misuse),
+    }
+}
 
 pub fn value_error(cause: impl Display) -> PyErr {
     PyValueError::new_err(cause.to_string())

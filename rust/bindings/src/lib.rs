@@ -1,9 +1,12 @@
 //! `motes._core`: conversions, errors and the GIL. The numerics are in `motes-core`.
 
 mod branching;
+mod callback;
 mod convert;
+mod engine;
 mod gaussian;
 mod learning;
+mod pace;
 mod particle;
 mod posterior;
 mod program;
@@ -22,19 +25,22 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("MAX_THREADS", motes_core::parallel::MAX_THREADS)?;
     module.add_function(wrap_pyfunction!(default_threads, module)?)?;
     module.add_class::<program::Program>()?;
+    module.add_class::<engine::Engine>()?;
+    module.add_class::<callback::CallbackEngine>()?;
+    module.add_class::<pace::Pacer>()?;
     posterior::register(module)?;
     gaussian::register(module)?;
 
     module.add_class::<branching::BranchingEngine>()?;
     module.add_class::<particle::ParticleEngine>()?;
-    module.add("StepFailure", module.py().get_type::<particle::StepFailure>())?;
+    module.add("StepFailure", module.py().get_type::<convert::StepFailure>())?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;
     module.add("RESAMPLING", motes_core::resample::Scheme::NAMED.map(|(name, _)| name))?;
     module.add_function(wrap_pyfunction!(regularize::regularize, module)?)?;
     module.add_function(wrap_pyfunction!(resample::resample, module)?)?;
     module.add_class::<learning::LearningEngine>()?;
     module.add_class::<self_organizing::PolynomialBank>()?;
-    module.add_function(wrap_pyfunction!(simulate::simulate, module)?)?;
+    module.add_class::<simulate::Simulator>()?;
     Ok(())
 }
 

@@ -13,12 +13,13 @@ use pyo3::pybacked::PyBackedStr;
 
 use crate::convert::{detached, elements, memory_error, value_error};
 
+/// The code, and a frame that holds the values of its parameters once it has been given them.
 #[pyclass(frozen, module = "motes._core")]
-pub struct Program(pub Arc<tape::Program>);
+pub struct Program(pub Arc<tape::Program>, Option<Frame>);
 
 impl Program {
     pub fn frame(&self) -> Frame {
-        Frame::new(Arc::clone(&self.0))
+        self.1.clone().unwrap_or_else(|| Frame::new(Arc::clone(&self.0)))
     }
 }
 
@@ -46,7 +47,24 @@ impl Program {
         };
         let tables = tables.iter().map(decode_table).collect::<PyResult<_>>()?;
         let tape = Tape { instructions, tables, outputs: outputs.to_vec()?, n_varying, n_shared };
-        Ok(Self(Arc::new(tape.compile().map_err(value_error)?)))
+        Ok(Self(Arc::new(tape.compile().map_err(value_error)?), None))
+    }
+
+    /// The same code, with these values for its parameters.
+    fn bound(&self, values: PyReadonlyArray1<f64>) -> PyResult<Self> {
+        let (mut frame, values) = (self.frame(), values.as_slice()?);
+        if values.len() < self.0.n_parameters() {
+            return Err(value_error("the program has more parameters than there are values"));
+        }
+        frame.set_parameters(values);
+        Ok(Self(Arc::clone(&self.0), Some(frame)))
+    }
+
+    /// The outputs of a program that reads nothing but parameters.
+    fn at(&self, values: PyReadonlyArray1<f64>) -> PyResult<Vec<f64>> {
+        let mut frame = self.frame();
+        frame.set_parameters(values.as_slice()?);
+        Ok(frame.scalar_outputs().collect())
     }
 
     #[pyo3(signature = (varying, shared, seed = 0))]
@@ -57,6 +75,9 @@ impl Program {
         shared: PyReadonlyArray1<f64>,
         seed: u64,
     ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        if self.1.is_none() && self.0.n_parameters() > 0 {
+            return Err(value_error("a value depends on parameters that have no values yet"));
+        }
         let (n_varying, n_outputs) = (self.0.n_varying(), self.0.n_outputs());
         let len = varying.shape()[1];
         let varying = elements("varying", &varying, &[n_varying, len])?;

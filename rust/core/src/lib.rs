@@ -2,6 +2,7 @@
 
 pub mod branching;
 pub mod columns;
+pub mod engine;
 pub mod gaussian;
 pub mod learning;
 pub mod math;

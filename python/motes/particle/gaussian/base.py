@@ -23,14 +23,17 @@ from ..._memory import require_memory
 from ..._records import Record
 from ...distributions import Normal
 from ...errors import warn
+from ...filtering.legacy import LegacyFilter
 from ...filtering.result import Result
 from ...kalman.rules import Rule
 from ...kalman.step import Gaussian, GaussianStep
-from ...model import Model
+from ...model import Model, compiled
 from ...trace import wrap_angle
+from ..cloud import Cloud
 from ..collapse import GAUSSIAN_ADVICE, CollapseWatch
 from ..diagnosis import impossible_row, require_density, require_traced
 from ..forecasting import ParticleForecast, side_seed
+from ..posterior import quantile_recorder
 from ..result import ParticleResult
 from ..sample_filter import SampleFilter
 from .importance import Corrector, Sample, gram, triangular
@@ -51,9 +54,12 @@ class _State(NamedTuple):
     skipped: bool = False
 
 
-class GaussianParticleFilter(SampleFilter[ParticleResult]):
+class GaussianParticleFilter(
+    LegacyFilter[ParticleResult, ParticleResult], SampleFilter[ParticleResult]
+):
     """Its `particles` are the last update's sample, or else draws from the Gaussian."""
 
+    _result_type = ParticleResult
     _model: Model
     _now: _State
 
@@ -70,7 +76,7 @@ class GaussianParticleFilter(SampleFilter[ParticleResult]):
         on_impossible: str = "raise",
     ) -> None:
         require_traced(model, type(self).__name__)
-        require_density(model, type(self).__name__)
+        require_density(compiled(model), type(self).__name__)
         super().__init__(model._layout)
         self._model, n = model, model.n_states
         # Any fewer could not have a regular covariance.
@@ -87,9 +93,8 @@ class GaussianParticleFilter(SampleFilter[ParticleResult]):
         }
         _warn_if_resampling(type(self).__name__, resampling, threshold)
         self._run_seed = seed_bits(self._seed)
-        self._step = GaussianStep(model, self._rule(), name=type(self).__name__)
-        self._corrector = Corrector(model, count, share, thread_count(threads))
-        self._watch = CollapseWatch(GAUSSIAN_ADVICE)
+        self._step = GaussianStep(compiled(model), self._rule(), name=type(self).__name__)
+        self._corrector = Corrector(compiled(model), count, share, thread_count(threads))
         self._shown: tuple[_State, Floats, Floats] | None = None
 
     @abstractmethod
@@ -101,6 +106,22 @@ class GaussianParticleFilter(SampleFilter[ParticleResult]):
 
     def _weights(self) -> Floats:
         return self._points()[1]
+
+    def _quantile_recorder(self, levels: Floats, count: int) -> Any:
+        return quantile_recorder(self._driver.engine, levels, count)
+
+    def _watches(self) -> list[Any]:
+        return [CollapseWatch(self._n_particles, GAUSSIAN_ADVICE)]
+
+    def _cloud(self) -> Cloud:
+        return Cloud(*self._points(), self._layout.angles, self._threads)
+
+    def _quantiles(self, levels: Floats) -> Floats:
+        return self._cloud().quantiles(levels)
+
+    def _columns(self) -> dict[str, Any]:
+        flags = {"resampled": ((), bool), "skipped": ((), bool)}
+        return super()._columns() | {"ess": ((), float), **flags, "n_particles": ((), np.int64)}
 
     def _ess(self) -> float:
         return self._now.ess
@@ -129,14 +150,13 @@ class GaussianParticleFilter(SampleFilter[ParticleResult]):
     def _use_seed(self, seed: int) -> None:
         before, self._run_seed = self._rule(), seed
         if self._rule() != before:
-            self._step = GaussianStep(self._model, self._rule(), name=type(self).__name__)
+            self._step = GaussianStep(compiled(self._model), self._rule(), name=type(self).__name__)
 
     def _start(self, row: Floats) -> None:
         self._step.start(row)  # If the prior fails, it must do so before the seed changes.
         if self._seed is None and self._clock.row is not None:
             self._use_seed(seed_bits(None))
         self._now = _State(self._step.start(row), 0, self._n_particles)
-        self._watch = CollapseWatch(GAUSSIAN_ADVICE)
 
     def _advance(self, row: Floats, predict: bool) -> float:
         now = self._now._replace(skipped=False)
@@ -152,18 +172,20 @@ class GaussianParticleFilter(SampleFilter[ParticleResult]):
             except StepFailure as failure:
                 if failure.args[0] != "impossible" or self._options["on_impossible"] == "raise":
                     cause = self._why_unweighed(failure, [updated, now.belief], row)
-                    raise StepFailure("sample", cause) from None
+                    raise StepFailure(
+                        "impossible" if failure.args[0] == "impossible" else "sample", cause
+                    ) from None
                 now = now._replace(skipped=True)
         self._now = now
         return log_likelihood
 
     def _why_unweighed(self, failure: StepFailure, sampled: list[Gaussian], row: Floats) -> str:
-        model = self._model
+        model = compiled(self._model)
         if failure.args[0] == "impossible":
             return impossible_row(row[self._layout.observed])
         count = max(_SEARCHED, min(self._n_particles, 10 * _SEARCHED))
         states = np.concatenate([self._draws(belief, count) for belief in sampled])
-        if not (cause := model._diagnose(model._observation, states, row, "density")):
+        if not (cause := model.diagnose(model.observation, states, row, "density")):
             return str(failure.args[-1])
         return f"{cause} (the particles are drawn from Gaussians, which know no bounds)"
 

@@ -63,9 +63,9 @@ class Corrector:
     """Draws, weighs and measures natively. `defensive_share` is drawn from the prediction."""
 
     def __init__(self, model: Model, count: int, defensive_share: float, threads: int) -> None:
-        self._angles, n = list(model.angles), model.n_states
+        self._angles, n = list(model.layout.angles), model.layout.n_states
         sizes = {"centre": n, "A": n * n, "a": n, "B": n * n, "turn": n * len(self._angles)}
-        shared = model._layout.row_keys + [key for it in sizes.items() for key in keys(*it)]
+        shared = model.layout.row_keys + [key for it in sizes.items() for key in keys(*it)]
         self._engine = _core.ParticleEngine(
             {"initial": compile_program(_weighted_draw(model, defensive_share), [], shared)},
             n_states=n,
@@ -76,6 +76,7 @@ class Corrector:
             resampling="systematic",
             threshold=0.0,
             threads=threads,
+            skips=False,
         )
         self.n_shared = len(shared)
 
@@ -95,8 +96,11 @@ class Corrector:
 
     def correct(self, sample: Sample) -> tuple[Gaussian, float, float]:
         """The weighted sample's Gaussian, the row's log-likelihood and the effective size."""
-        log_likelihood, ess, _ = self._engine.start(sample.seed, sample.shared)
-        mean, cov = sample.centre + sample.spread @ self._engine.mean(), self._engine.cov()
+        log_likelihood, ess = self._engine.start_at(sample.seed, sample.shared), self._engine.ess()
+        mean, cov = (
+            sample.centre + sample.spread @ self._engine.estimate()[0],
+            self._engine.estimate()[1],
+        )
         if self._angles:
             mean[self._angles] = wrap_angle(mean[self._angles])
         root: Floats
@@ -110,13 +114,13 @@ class Corrector:
 
     def cloud(self, sample: Sample) -> tuple[Floats, Floats]:
         """The particles (N, n), whose angles are not wrapped, and their weights (N,)."""
-        self._engine.start(sample.seed, sample.shared)
+        self._engine.start_at(sample.seed, sample.shared)
         return sample.centre + self._engine.particles() @ sample.spread.T, self._engine.weights()
 
 
 def _weighted_draw(model: Model, share: float) -> list[Expr]:
     """A particle's e, then its log-weight: likelihood times predicted density over proposal."""
-    n, noise = model.n_states, Noise()
+    n, noise = model.layout.n_states, Noise()
     A, B = (vector(variables(name, n * n)).reshape(n, n) for name in "AB")
     a, normals = variables("a", n), [noise.normal() for _ in range(n)]
     defensive = noise.uniform() < share if share else ZERO
@@ -128,15 +132,15 @@ def _weighted_draw(model: Model, share: float) -> list[Expr]:
     e = _solve(B, offset) if share else normals
     moves = [inner(row, offset) for row in A]
     x = [centre + move for centre, move in zip(variables("centre", n), moves, strict=True)]
-    at_x = dict(zip(keys("x", n), wrapped(x, model.angles), strict=True))
-    (log_likelihood,) = substitute([model._log_likelihood(noise)], at_x)
+    at_x = dict(zip(keys("x", n), wrapped(x, model.layout.angles), strict=True))
+    (log_likelihood,) = substitute([model.log_likelihood(noise)], at_x)
     log_volume = total(apply("log", B[i, i]) for i in range(n))
     log_ratio = 0.5 * (inner(z, z) - inner(e, e)) - log_volume
     if share:
         log_ratio = log_sum_exp([log_ratio + math.log1p(-share), ZERO + math.log(share)])
-    if model.angles:
+    if model.layout.angles:
         # A particle a whole turn away fits as well as a near one, and must count as a near one.
-        turns = [apply("wrap", moves[angle]) - moves[angle] for angle in model.angles]
+        turns = [apply("wrap", moves[angle]) - moves[angle] for angle in model.layout.angles]
         to_sources = vector(variables("turn", n * len(turns))).reshape(n, -1)
         e = _solve(B, [it + inner(row, turns) for it, row in zip(offset, to_sources, strict=True)])
     return [*e, log_likelihood - log_ratio]

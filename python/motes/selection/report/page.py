@@ -16,6 +16,7 @@ from ..._core import __version__
 from ..._files import replacing
 from ...batch.series import Series
 from ...errors import FilterError, collecting_warnings
+from ...filtering import driver_of
 from ...filtering.signal import Signal
 from ..ranking import plain, readable
 from . import figures
@@ -117,7 +118,7 @@ def _series(
     signal = None
     with suppress(ValueError):
         tracker = best.filter
-        signal = Signal(tracker)(result.mean, result.cov, series.rows(tracker._layout)[0])
+        signal = Signal(tracker)(result.mean, result.cov, series.rows(driver_of(tracker).layout)[0])
     for index, name in columns:
         band = None if signal is None else (signal[0][:, index], signal[1][:, index])
         part["estimates"].append((name, figures.estimate(x, series.y[:, index], band, cut)))
@@ -129,7 +130,7 @@ def _series(
         if signal is None or not any(np.allclose(band[0], own) for own in signal[0].T):
             part["states"].append((name, figures.estimate(x, None, band, cut)))
     part["steps"] = steps = steps or min(max(len(series) // 10, 5), 50)
-    if best.filter._layout.n_inputs:
+    if driver_of(best.filter).layout.n_inputs:
         return part | {"no_forecast": "the model needs inputs, and those to come are not known"}
     try:
         ahead = comparison.forecast(steps, series=key, times=setting.future(key, steps))

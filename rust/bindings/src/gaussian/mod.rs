@@ -3,12 +3,11 @@
 mod engine;
 pub mod step;
 
-use motes_core::gaussian::{Belief, Failure};
+use motes_core::gaussian::Belief;
 use numpy::{PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::prelude::*;
 
 use crate::convert::value_error;
-use crate::particle::StepFailure;
 
 type Vector<'py> = Bound<'py, PyArray1<f64>>;
 type Matrix<'py> = Bound<'py, PyArray2<f64>>;
@@ -18,18 +17,6 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<step::GaussianStep>()?;
     module.add_class::<engine::GaussianEngine>()?;
     module.add_class::<engine::GaussianSmoother>()
-}
-
-pub fn failure_error(failure: Failure) -> PyErr {
-    let kind = match failure {
-        Failure::Initial => "initial",
-        Failure::Transition => "transition",
-        Failure::Observation => "observation",
-        Failure::Overflow => "overflow",
-        Failure::Indefinite => "indefinite",
-        Failure::Contradiction(_) => "impossible",
-    };
-    StepFailure::new_err((kind, failure.to_string()))
 }
 
 /// A new array that `write` fills in C order.

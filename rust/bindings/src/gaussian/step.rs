@@ -4,8 +4,8 @@ use motes_core::gaussian::{Belief, Formulas, Law, Linear, Method, Noise, PointRu
 use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
-use super::{Matrix, Vector, belief_arrays, failure_error, matrix, mean_and_factor};
-use crate::convert::{detached, elements, value_error};
+use super::{Matrix, Vector, belief_arrays, matrix, mean_and_factor};
+use crate::convert::{detached, elements, failure_error, value_error};
 use crate::program::Program;
 
 /// A mean and a factor.
@@ -103,9 +103,15 @@ type Updated<'py> =
 #[pymethods]
 impl GaussianStep {
     #[new]
-    fn new(py: Python<'_>, laws: [PyRef<GaussianLaw>; 3], row_len: usize) -> PyResult<Self> {
+    fn new(
+        py: Python<'_>,
+        laws: [PyRef<GaussianLaw>; 3],
+        row_len: usize,
+        parameters: PyReadonlyArray1<f64>,
+    ) -> PyResult<Self> {
         let [initial, transition, observation] = laws.map(|law| law.0.clone());
-        let step = detached(py, || Step::new(initial, transition, observation))?;
+        let mut step = detached(py, || Step::new(initial, transition, observation))?;
+        step.set_parameters(parameters.as_slice()?);
         if row_len < step.sizes().1 {
             return Err(value_error("a row must hold the observed values"));
         }

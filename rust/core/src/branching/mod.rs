@@ -10,6 +10,7 @@
 
 mod engine;
 mod events;
+mod filter;
 mod offspring;
 mod population;
 mod snapshot;
@@ -17,6 +18,7 @@ mod snapshot;
 use std::sync::Arc;
 
 pub use engine::Engine;
+pub use filter::Filter;
 pub use snapshot::Snapshot;
 
 use crate::memory::OutOfMemory;

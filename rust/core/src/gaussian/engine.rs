@@ -1,6 +1,4 @@
-//! A filter: a belief, and the loop that takes it through rows.
-
-use std::time::{Duration, Instant};
+//! A belief, and the steps that take it through rows.
 
 use fearless_simd::Simd;
 
@@ -11,7 +9,6 @@ use super::refine::{Refinements, Refiner};
 use super::smoother::write_trail;
 use super::step::{Failure, Step};
 use crate::dispatch;
-use crate::parallel::{self, Chunks};
 use crate::simd::Level;
 
 /// Runs `$body` with `$sizes` as constants if they are among the commonest, so its loops unroll.
@@ -42,32 +39,7 @@ pub struct Details<'a> {
     pub observation_covariance: &'a mut [f64],
     pub innovation: &'a mut [f64],
     pub nis: &'a mut [f64],
-    pub outlier: &'a mut [bool],
-}
-
-impl<'a> Details<'a> {
-    /// Hands over the first `rows` rows, of `n` states and `m` observed values.
-    pub fn split_off(&mut self, rows: usize, (n, m): (usize, usize)) -> Self {
-        fn take<'a, T>(values: &mut &'a mut [T], len: usize) -> &'a mut [T] {
-            values.split_off_mut(..len).expect("the caller has checked the lengths")
-        }
-        Self {
-            mean: take(&mut self.mean, rows * n),
-            covariance: take(&mut self.covariance, rows * n * n),
-            observation_mean: take(&mut self.observation_mean, rows * m),
-            observation_covariance: take(&mut self.observation_covariance, rows * m * m),
-            innovation: take(&mut self.innovation, rows * m),
-            nis: take(&mut self.nis, rows),
-            outlier: take(&mut self.outlier, rows),
-        }
-    }
-}
-
-/// One series of many.
-pub struct Job<'a> {
-    pub rows: &'a [f64],
-    pub history: History<'a>,
-    pub failure: Option<Failure>,
+    pub outlier: &'a mut [f64],
 }
 
 #[derive(Clone, Debug)]
@@ -134,32 +106,24 @@ impl Engine {
         Ok(())
     }
 
-    /// Takes one row, and returns its log-likelihood.
-    pub fn advance(&mut self, row: &[f64], predict: bool) -> Result<f64, Failure> {
-        let mut value = [0.0];
-        let history = &mut History { log_likelihood: &mut value, details: None, trail: None };
-        self.run(row, !predict, None, history).1.map_or(Ok(value[0]), Err)
+    pub fn set_parameters(&mut self, values: &[f64]) {
+        self.step.set_parameters(values);
+        self.settled = None;
     }
 
-    /// Takes rows until they end, one fails, or `budget` has passed, and returns how many it took.
+    /// Takes rows until they end or one fails, and returns how many it took.
     ///
     /// With `update_first`, the first row is an update alone.
     pub fn run(
         &mut self,
         rows: &[f64],
         update_first: bool,
-        budget: Option<Duration>,
         history: &mut History,
-    ) -> (usize, Option<Failure>) {
-        let count = rows.len() / self.row_len;
-        let deadline = budget.map(|budget| Instant::now() + budget);
-        // Reading the clock costs as much as a small row does.
-        let stretch =
-            if deadline.is_some() { (500_000 / self.cost()).clamp(1, 200) } else { count };
-        let (sizes, mut done) = (self.step.sizes(), 0);
+    ) -> (usize, Result<(), Failure>) {
+        let (count, sizes, mut done) = (rows.len() / self.row_len, self.step.sizes(), 0);
         let scalar = self.step.is_scalar() && self.refiner.is_none() && history.trail.is_none();
         while done < count {
-            let mut end = count.min(done + stretch);
+            let mut end = count;
             if scalar {
                 let (belief, rows) = (&mut self.belief, (rows, self.row_len));
                 done = self.step.run_scalar(belief, rows, done..end, update_first, history);
@@ -176,25 +140,11 @@ impl Engine {
                 }
                 done += 1;
             });
-            if outcome.is_err() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-                return (done, outcome.err());
+            if outcome.is_err() {
+                return (done, outcome);
             }
         }
-        (done, None)
-    }
-
-    /// Runs each series from the prior. This filter does not move.
-    pub fn run_many(&self, jobs: &mut [Job], threads: usize) {
-        // Each thread makes its own copy, so that no two of them write to one cache line.
-        let mut workers = vec![None; threads.max(1)];
-        parallel::for_each(&mut workers, Chunks::new(jobs, 1), |engine, _, jobs| {
-            let engine: &mut Box<Self> = engine.get_or_insert_with(|| Box::new(self.clone()));
-            let Job { rows, history, failure } = &mut jobs[0];
-            if let Some(first) = rows.get(..self.row_len) {
-                *failure =
-                    engine.start(first).err().or_else(|| engine.run(rows, true, None, history).1);
-            }
-        });
+        (done, Ok(()))
     }
 
     #[inline(always)]
@@ -285,7 +235,7 @@ impl Engine {
         if let Some(out) = &mut history.details {
             quads::unpad(&trial.mean, 1, n, &mut out.mean[index * n..]);
             quads::unpad(&step.innovation, 1, m, &mut out.innovation[index * m..]);
-            (out.nis[index], out.outlier[index]) = (fit.nis, fit.outlier);
+            (out.nis[index], out.outlier[index]) = (fit.nis, fit.outlier.into());
             if history.trail.is_none() {
                 if !settled {
                     self.product[..n * width(n)].fill(ZERO);

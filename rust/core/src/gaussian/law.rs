@@ -136,6 +136,13 @@ impl Law {
         }
     }
 
+    pub(super) fn set_parameters(&mut self, values: &[f64]) {
+        self.terms.set_parameters(values);
+        if let Method::Points(rule) = &mut self.method {
+            rule.frame.set_parameters(values);
+        }
+    }
+
     pub(super) fn is_exact(&self) -> bool {
         matches!(self.method, Method::Exact)
     }

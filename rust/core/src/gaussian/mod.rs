@@ -13,6 +13,7 @@
 mod belief;
 mod condition;
 mod engine;
+mod filter;
 mod law;
 mod points;
 mod quads;
@@ -26,7 +27,7 @@ mod triangular;
 
 pub use belief::Belief;
 pub use condition::Fit;
-pub use engine::{Details, Engine, History, Job};
+pub use engine::{Details, Engine, History};
 pub use law::{Law, Linear, Method, Noise};
 pub use points::PointRule;
 pub use refine::Refinements;

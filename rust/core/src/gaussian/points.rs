@@ -20,7 +20,7 @@ const ROUNDING: f64 = 4.0 * f64::EPSILON;
 
 #[derive(Debug)]
 pub struct PointRule {
-    frame: Frame,
+    pub(super) frame: Frame,
     registers: Registers,
     /// For each of the `d` inputs, its coordinate in the first point of each pair.
     units: Vec<f64>,

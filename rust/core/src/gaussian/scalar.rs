@@ -55,7 +55,7 @@ impl Step {
                 out.observation_mean[index] = predicted;
                 out.observation_covariance[index] = spread;
                 (out.innovation[index], out.nis[index]) = (innovation, nis);
-                out.outlier[index] = false;
+                out.outlier[index] = 0.0;
             }
             index += 1;
         }

@@ -70,6 +70,12 @@ impl Step {
         (self.initial.linear.size, self.observation.linear.size)
     }
 
+    pub fn set_parameters(&mut self, values: &[f64]) {
+        for law in [&mut self.initial, &mut self.transition, &mut self.observation] {
+            law.set_parameters(values);
+        }
+    }
+
     pub fn angles(&self) -> &[usize] {
         &self.transition.angles
     }

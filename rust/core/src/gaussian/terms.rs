@@ -41,6 +41,13 @@ impl Terms {
         Self { rows, columns, values, spoiled: zeros(1, columns), formulas, computed: false }
     }
 
+    pub(super) fn set_parameters(&mut self, values: &[f64]) {
+        if let Some(formulas) = &mut self.formulas {
+            formulas.frame.set_parameters(values);
+            self.computed = false;
+        }
+    }
+
     /// Returns the last row that changed, or 0 if none did.
     #[inline(always)]
     pub(super) fn refresh(&mut self, row: &[f64], state: &[f64]) -> usize {

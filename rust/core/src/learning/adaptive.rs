@@ -264,8 +264,4 @@ impl Learner for Adaptive {
         self.parts().into_iter().for_each(|part| read(&mut rest, part));
         true
     }
-
-    fn duplicate(&self) -> Box<dyn Learner> {
-        Box::new(self.clone())
-    }
 }

@@ -4,6 +4,7 @@
 
 mod adaptive;
 mod dense;
+mod filter;
 mod lattice;
 mod mixture;
 mod noise_fit;
@@ -12,6 +13,7 @@ mod sensitivity;
 mod switching;
 
 pub use adaptive::Adaptive;
+pub use filter::Filter;
 pub use lattice::{Lattice, Node};
 pub use noise_fit::Structure;
 pub use switching::{Method, Switching};
@@ -76,6 +78,4 @@ pub trait Learner: Send + Sync {
 
     /// `numbers` has the length of what `save` gives. Returns whether they make sense.
     fn load(&mut self, numbers: &[f64]) -> bool;
-
-    fn duplicate(&self) -> Box<dyn Learner>;
 }

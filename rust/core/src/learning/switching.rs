@@ -236,8 +236,4 @@ impl Learner for Switching {
         }
         sound
     }
-
-    fn duplicate(&self) -> Box<dyn Learner> {
-        Box::new(self.clone())
-    }
 }

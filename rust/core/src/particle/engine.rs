@@ -87,6 +87,17 @@ impl Engine {
         self.continuing = continuing;
     }
 
+    /// The jitter knows no model, and so has none.
+    pub fn set_parameters(&mut self, values: &[f64]) {
+        let Frames { initial, transition, likelihood, proposal, jump, .. } = &mut self.frames;
+        let guess = self.shop.look_ahead.as_mut().map(|look_ahead| &mut look_ahead.guess);
+        for frame in
+            [initial, transition, likelihood, proposal, jump].into_iter().flatten().chain(guess)
+        {
+            frame.set_parameters(values);
+        }
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.shop.settings
     }

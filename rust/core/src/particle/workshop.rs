@@ -76,7 +76,7 @@ pub(super) struct Workshop {
     /// The work for one particle, in additions.
     cost: usize,
     resampler: Resampler,
-    look_ahead: Option<LookAhead>,
+    pub look_ahead: Option<LookAhead>,
     census: Option<Census>,
 }
 

@@ -3,9 +3,11 @@
 //! Each observed value has a bank of its own. All that they share is the correlation of their errors.
 
 mod channel;
+mod filter;
 mod members;
 
 use channel::{Channel, Prediction, Scratch};
+pub use filter::Filter;
 pub use members::{Members, ORDERS};
 
 /// Beyond this, sums of squared errors could overflow.
@@ -32,7 +34,7 @@ pub struct Entry<'a> {
     pub correlation: &'a mut [f64],
     /// (m, m): of the observation about the prediction.
     pub innovation_cov: &'a mut [f64],
-    pub order: &'a mut [i64],
+    pub order: &'a mut [f64],
 }
 
 /// A view of a filter's state, which starts as zeros.
@@ -103,7 +105,7 @@ impl<'a> Bank<'a> {
             };
             entry.moments[2 * m + i] = prediction.mean;
             entry.moments[3 * m + i] = prediction.signal_variance;
-            entry.order[i] = channel.order();
+            entry.order[i] = channel.order() as f64;
             self.predictions[i] = prediction;
         }
         self.correlation(entry.correlation);

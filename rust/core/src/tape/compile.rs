@@ -26,7 +26,10 @@ impl Tape {
             let (what, count) = ("values alive at once", program.n_registers);
             return Err(TapeError::TooLarge { what, count, limit: MAX_REGISTERS });
         }
-        Ok(Program { tables: self.tables, ..program })
+        let mut program = Program { tables: self.tables, ..program };
+        let mut scalars = std::mem::take(&mut program.scalars);
+        program.run_scalar(&program.setup_steps, &mut scalars);
+        Ok(Program { scalars, ..program })
     }
 
     fn varying_values(&self) -> Vec<bool> {
@@ -63,6 +66,8 @@ struct Compiler<'a> {
     /// For each angle, the instructions that take its sine and its cosine.
     trigonometry: HashMap<u32, [Option<usize>; 2]>,
     free: Vec<u32>,
+    /// For each scalar slot, whether it depends on the shared inputs.
+    by_row: Vec<bool>,
     program: Program,
 }
 
@@ -89,13 +94,27 @@ impl<'a> Compiler<'a> {
                     .get_or_insert(at);
             }
         }
-        Self { tape, uses, places, output_of, trigonometry, free: Vec::new(), program }
+        Self {
+            tape,
+            uses,
+            places,
+            output_of,
+            trigonometry,
+            free: Vec::new(),
+            by_row: vec![true; tape.n_shared],
+            program,
+        }
     }
 
     fn emit(&mut self, at: usize, varies: bool) -> Place {
         let place = match self.tape.instructions[at] {
             Instruction::Constant(value) => Place::Scalar(self.new_scalar(value)),
             Instruction::Shared(index) => Place::Scalar(index),
+            Instruction::Parameter(index) => {
+                let slot = self.new_scalar(f64::NAN);
+                self.program.parameters.push((slot, index));
+                Place::Scalar(slot)
+            }
             Instruction::Varying(index) => Place::Input(index),
             Instruction::Normal => self.block_step(at, Action::Normal),
             Instruction::Uniform => self.block_step(at, Action::Uniform),
@@ -121,20 +140,28 @@ impl<'a> Compiler<'a> {
     }
 
     fn new_scalar(&mut self, value: f64) -> u32 {
+        self.by_row.push(false);
         self.program.scalars.push(value);
         self.program.scalars.len() as u32 - 1
     }
 
     fn scalar_step(&mut self, at: usize, action: Action) -> Place {
-        let mut arguments = [0; 3];
+        let (mut arguments, mut by_row) = ([0; 3], false);
         for (slot, &value) in arguments.iter_mut().zip(self.tape.instructions[at].arguments()) {
             let Place::Scalar(index) = self.place(value) else {
                 unreachable!("a shared value has only shared arguments")
             };
             *slot = index;
+            by_row |= self.by_row[index as usize];
         }
         let target = self.new_scalar(0.0);
-        self.program.scalar_steps.push(ScalarStep { action, arguments, target });
+        self.by_row[target as usize] = by_row;
+        let Program { scalar_steps, setup_steps, .. } = &mut self.program;
+        if by_row { scalar_steps } else { setup_steps }.push(ScalarStep {
+            action,
+            arguments,
+            target,
+        });
         Place::Scalar(target)
     }
 

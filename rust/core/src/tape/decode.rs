@@ -29,6 +29,8 @@ pub enum Instruction {
     Varying(u32),
     /// An input that is the same for all particles.
     Shared(u32),
+    /// A number that stays as it is until [`super::Frame::set_parameters`] is called.
+    Parameter(u32),
     Normal,
     Uniform,
     Apply(Op, [u32; 3]),
@@ -60,6 +62,7 @@ impl Instruction {
             }
             "varying" => Instruction::Varying(first),
             "shared" => Instruction::Shared(first),
+            "parameter" => Instruction::Parameter(first),
             "normal" => Instruction::Normal,
             "uniform" => Instruction::Uniform,
             _ => Op::from_name(name)

@@ -53,6 +53,10 @@ pub struct Program {
     pub(super) n_registers: usize,
     /// Room for the shared inputs, then constants and room for the scalar stage's results.
     pub(super) scalars: Vec<f64>,
+    /// The slot and the index of each parameter.
+    pub(super) parameters: Vec<(u32, u32)>,
+    /// What depends on the parameters alone, and so is not computed again for each row.
+    pub(super) setup_steps: Vec<ScalarStep>,
     pub(super) scalar_steps: Vec<ScalarStep>,
     pub(super) block_steps: Vec<BlockStep>,
     pub(super) outputs: Vec<Place>,
@@ -83,6 +87,22 @@ impl Program {
 
     pub fn n_outputs(&self) -> usize {
         self.outputs.len()
+    }
+
+    /// One more than the highest index of a parameter that it reads.
+    pub fn n_parameters(&self) -> usize {
+        self.parameters.iter().map(|&(_, index)| index as usize + 1).max().unwrap_or(0)
+    }
+
+    pub(super) fn run_scalar(&self, steps: &[ScalarStep], scalars: &mut [f64]) {
+        for step in steps {
+            let [a, b, c] = step.arguments.map(|slot| scalars[slot as usize]);
+            scalars[step.target as usize] = match step.action {
+                Action::Apply(op) => op.apply([a, b, c]),
+                Action::Read(read, table) => self.tables[table as usize].read(read, a, b),
+                _ => unreachable!("draws and copies belong to the block stage"),
+            };
+        }
     }
 
     /// Roughly what one particle costs, in additions; for deciding whether threads pay.
@@ -126,15 +146,15 @@ impl Frame {
 
     /// Runs the scalar stage on the shared inputs as they stand.
     pub fn refresh(&mut self) {
-        let scalars = self.scalars.as_mut_slice();
-        for step in &self.program.scalar_steps {
-            let [a, b, c] = step.arguments.map(|slot| scalars[slot as usize]);
-            scalars[step.target as usize] = match step.action {
-                Action::Apply(op) => op.apply([a, b, c]),
-                Action::Read(read, table) => self.program.tables[table as usize].read(read, a, b),
-                _ => unreachable!("draws and copies belong to the block stage"),
-            };
+        self.program.run_scalar(&self.program.scalar_steps, &mut self.scalars);
+    }
+
+    /// They count from the next `prepare` or `refresh`. A parameter without a value is NaN.
+    pub fn set_parameters(&mut self, values: &[f64]) {
+        for &(slot, index) in &self.program.parameters {
+            self.scalars[slot as usize] = values.get(index as usize).copied().unwrap_or(f64::NAN);
         }
+        self.program.run_scalar(&self.program.setup_steps, &mut self.scalars);
     }
 
     /// The outputs after the scalar stage. One that depends on the particle reads as NaN.
