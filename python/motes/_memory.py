@@ -11,6 +11,12 @@ from pathlib import Path
 # Asking costs as much as a small job, and nothing this small fails for want of memory.
 _ALWAYS_FITS = 32 * 2**20
 
+# For each version of control groups: the limit, the usage, and the statistic of reclaimable cache.
+_GROUP_FILES = {
+    "cgroup2": ("memory.max", "memory.current", "inactive_file"),
+    "cgroup": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
 _allowance: ContextVar[int | None] = ContextVar("allowance", default=None)
 
 
@@ -56,19 +62,37 @@ def available_memory() -> int | None:
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(OSError, ValueError, KeyError):
         limits.append(_fields(Path("/proc/meminfo"))["MemAvailable:"] * 1024)
-    for folder, limit, usage, cache in (
-        (Path("/sys/fs/cgroup"), "memory.max", "memory.current", "inactive_file"),
-        (
-            Path("/sys/fs/cgroup/memory"),
-            "memory.limit_in_bytes",
-            "memory.usage_in_bytes",
-            "total_inactive_file",
-        ),
-    ):
+    return min([*limits, *_group_headroom(Path("/proc/self"))], default=None)
+
+
+def _group_headroom(process: Path) -> Iterator[int]:
+    """What is left under each limit on a process's control group and on the groups above it."""
+    for kind, folder in _memory_groups(process):
+        limit, usage, cache = _GROUP_FILES[kind]
+        # A group without a limit says "max", or lacks the files.
         with suppress(OSError, ValueError, KeyError):
+            allowed = int((folder / limit).read_text())
             used = int((folder / usage).read_text()) - _fields(folder / "memory.stat")[cache]
-            limits.append(int((folder / limit).read_text()) - used)
-    return min(limits, default=None)
+            yield max(allowed - used, 0)
+
+
+def _memory_groups(process: Path) -> Iterator[tuple[str, Path]]:
+    """The file system type and the folder of each of those groups that the process can see."""
+    with suppress(OSError, ValueError):
+        groups = {}
+        for line in os.fsdecode((process / "cgroup").read_bytes()).splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or "memory" in controllers.split(","):
+                groups["cgroup" if controllers else "cgroup2"] = Path(path)
+        for line in os.fsdecode((process / "mountinfo").read_bytes()).splitlines():
+            mount, _, system = line.partition(" - ")
+            if (kind := system.partition(" ")[0]) in groups:
+                # A container is often given its own group as the top of the mount.
+                top, point = mount.split()[3:5]
+                below = (
+                    groups[kind].relative_to(top) if groups[kind].is_relative_to(top) else Path()
+                )
+                yield from ((kind, point / group) for group in (below, *below.parents))
 
 
 def _fields(path: Path) -> dict[str, int]:

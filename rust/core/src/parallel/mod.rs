@@ -6,16 +6,37 @@
 mod pool;
 mod split;
 
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
 pub use pool::MAX_THREADS;
 pub use split::{Chunks, Ranges, Split};
 
 /// One thread for each core that this process may use.
 pub fn default_threads() -> usize {
-    // Asking reads several files, which takes longer than a small job does.
-    static CORES: std::sync::LazyLock<usize> = std::sync::LazyLock::new(|| {
-        std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS))
-    });
-    *CORES
+    // Asking reads several files, which takes longer than a small job does. So the answer is kept,
+    // in the low half, for as long as the process is pinned to the number of cores in the high half.
+    static KNOWN: AtomicU32 = AtomicU32::new(0);
+    let (pinned, known) = (pinned_cores() as u32, KNOWN.load(Relaxed));
+    if known >> 16 == pinned {
+        return usize::from(known as u16);
+    }
+    let cores =
+        std::thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
+    KNOWN.store(pinned << 16 | cores as u32, Relaxed);
+    cores
+}
+
+/// How many cores this thread may run on, from 1 to [`MAX_THREADS`]; the most, if unknown.
+fn pinned_cores() -> usize {
+    #[cfg(target_os = "linux")]
+    // SAFETY: all zeros is an empty set, and the call writes no more than the size it is given.
+    unsafe {
+        let mut cores = std::mem::zeroed();
+        if libc::sched_getaffinity(0, size_of_val(&cores), &mut cores) == 0 {
+            return (libc::CPU_COUNT(&cores) as usize).clamp(1, MAX_THREADS);
+        }
+    }
+    MAX_THREADS
 }
 
 /// Calls `task(worker, index, part)` once for every part, on up to one thread per worker.

@@ -104,7 +104,8 @@ impl Pool {
     }
 
     fn lead(&'static self, job: &Job, helpers: &mut Vec<Thread>) -> std::thread::Result<()> {
-        while helpers.len() + 1 < job.threads {
+        // A filter may have counted its threads before a fork, in a process that had more cores.
+        while helpers.len() + 1 < job.threads && helpers.len() + 1 < super::pinned_cores() {
             let thread = helpers.len() + 1;
             let builder = std::thread::Builder::new().name(format!("motes-{thread}"));
             // The stretch of a thread that the system refuses is stolen by the others.
