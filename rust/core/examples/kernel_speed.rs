@@ -50,7 +50,7 @@ fn main() {
     rows! {
         exp(a) log(unit) log1p(unit) sin(a) cos(a) tan(a) atan(a) atan2(a, b) hypot(a, b) wrap(a)
         modulo(a, b) expm1(a) sinh(a) cosh(a) tanh(a) asin(unit) acos(unit) pow(unit, a)
-        weigh(a, 10.0) unweigh(unit, 10.0)
+        erf(a) erfc(a) lgamma(unit) weigh(a, 10.0) unweigh(unit, 10.0)
     }
     report("exp, underflowing", |level, out| math::exp(level, low, out));
     let mut cosines = Block([0.0; BLOCK]);

@@ -12,12 +12,21 @@ pub const fn padded(len: usize) -> usize {
     len.next_multiple_of(LANES)
 }
 
+/// Proof that the processor has this architecture's vectors, with fused multiply-add.
+#[cfg(target_arch = "x86_64")]
+pub type Token = fearless_simd::Avx2;
+/// Proof that the processor has this architecture's vectors, with fused multiply-add.
+#[cfg(target_arch = "aarch64")]
+pub type Token = fearless_simd::Neon;
+/// This architecture has no vector level, so [`Level::available`] never offers one.
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+pub type Token = fearless_simd::Fallback;
+
 /// An instruction set that this processor is known to have.
 #[derive(Clone, Copy, Debug)]
 pub enum Level {
-    /// AVX2 with fused multiply-add.
-    #[cfg(target_arch = "x86_64")]
-    Avx2(fearless_simd::Avx2),
+    /// AVX2 on x86-64, NEON on 64-bit ARM.
+    Vector(Token),
     /// Plain Rust, vectorised by the compiler for the target's baseline.
     Portable,
 }
@@ -26,10 +35,12 @@ impl Level {
     /// Every level that runs here, the fastest first.
     pub fn available() -> impl Iterator<Item = Level> {
         #[cfg(target_arch = "x86_64")]
-        let vector = fearless_simd::Level::new().as_avx2().map(Level::Avx2);
-        #[cfg(not(target_arch = "x86_64"))]
-        let vector = None;
-        vector.into_iter().chain([Level::Portable])
+        let token = fearless_simd::Level::new().as_avx2();
+        #[cfg(target_arch = "aarch64")]
+        let token = fearless_simd::Level::new().as_neon();
+        #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+        let token = None;
+        token.map(Level::Vector).into_iter().chain([Level::Portable])
     }
 
     /// The fastest level, unless the environment has `MOTES_SIMD=portable`.
@@ -43,8 +54,8 @@ impl Level {
 
     pub fn name(self) -> &'static str {
         match self {
-            #[cfg(target_arch = "x86_64")]
-            Level::Avx2(_) => "avx2",
+            Level::Vector(_) if cfg!(target_arch = "x86_64") => "avx2",
+            Level::Vector(_) => "neon",
             Level::Portable => "portable",
         }
     }
@@ -57,8 +68,7 @@ impl Level {
 macro_rules! dispatch {
     ($level:expr, $simd:pat => $body:expr) => {
         match $level {
-            #[cfg(target_arch = "x86_64")]
-            $crate::simd::Level::Avx2(token) => fearless_simd::Simd::vectorize(
+            $crate::simd::Level::Vector(token) => fearless_simd::Simd::vectorize(
                 token,
                 #[inline(always)]
                 || {

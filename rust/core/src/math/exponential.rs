@@ -3,8 +3,7 @@
 //! A weight too small for an `f64` is not lost: a positive number is a weight, and a negative one
 //! is the logarithm of a tiny weight.
 
-#[cfg(target_arch = "x86_64")]
-use super::{kernels, pack::Pack, pack::set_bits, with_avx2};
+use super::{kernels, pack::Pack, pack::set_bits, vectorized};
 use crate::simd::{LANES, Level};
 
 /// Below this log-weight, [`weigh`] keeps the logarithm, as the weight would soon underflow.
@@ -13,8 +12,7 @@ pub const WEIGHT_CUT: f64 = -700.0;
 pub fn exp(level: Level, x: &[f64], out: &mut [f64]) {
     debug_assert!(out.len().is_multiple_of(LANES));
     match level {
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx2(token) => with_avx2!(token, {
+        Level::Vector(token) => vectorized!(token, {
             let (inputs, outs) = (x.as_chunks::<LANES>().0, out.as_chunks_mut::<LANES>().0);
             for (input, out) in inputs.iter().zip(&mut *outs) {
                 kernels::reduce_exp(Pack::<4>::load(token, input)).store(out);
@@ -44,8 +42,7 @@ pub fn exp(level: Level, x: &[f64], out: &mut [f64]) {
 pub fn weigh(level: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> (f64, f64) {
     debug_assert!(out.len().is_multiple_of(LANES));
     match level {
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx2(token) => with_avx2!(token, {
+        Level::Vector(token) => vectorized!(token, {
             let inputs = log_weights.as_chunks::<LANES>().0;
             let outs = out.as_chunks_mut::<LANES>().0;
             for (input, out) in inputs.iter().zip(&mut *outs) {
@@ -85,8 +82,7 @@ pub fn weigh(level: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> 
 pub fn unweigh(level: Level, weights: &[f64], shift: f64, out: &mut [f64]) {
     debug_assert!(out.len().is_multiple_of(LANES));
     match level {
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx2(token) => with_avx2!(token, {
+        Level::Vector(token) => vectorized!(token, {
             let outs = out.as_chunks_mut::<LANES>().0;
             for (weights, out) in weights.as_chunks::<LANES>().0.iter().zip(outs) {
                 let weights = Pack::<4>::load(token, weights);

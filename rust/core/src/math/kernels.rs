@@ -5,11 +5,13 @@
 
 use std::f64::consts::{FRAC_1_SQRT_2, FRAC_2_PI, FRAC_PI_2, FRAC_PI_4, LN_2, LOG2_E, PI, TAU};
 
+use fearless_simd::{Simd, SimdBase};
+
 use super::pack::{Pack, SIGN};
-use crate::simd::ROUNDER;
+use crate::simd::{ROUNDER, Token};
 
 /// What the `f64` constants leave out of ln 2 and of pi / 2.
-const LN_2_REST: f64 = 2.3190468138462996e-17;
+pub const LN_2_REST: f64 = 2.3190468138462996e-17;
 const HALF_PI_REST: [f64; 2] = [6.123233995736766e-17, -1.4973849048591698e-33];
 const EXPONENT: f64 = f64::INFINITY;
 
@@ -67,11 +69,11 @@ const ATAN: [f64; 12] = [
     0.010136768124548194,
 ];
 
-type Served<const N: usize> = (Pack<N>, Pack<N>);
+pub type Served<const N: usize> = (Pack<N>, Pack<N>);
 
 /// `k + 1` in the low bits, where `x = k ln 2 + r`.
 #[inline(always)]
-fn doublings<const N: usize>(x: Pack<N>) -> Pack<N> {
+pub fn doublings<const N: usize>(x: Pack<N>) -> Pack<N> {
     x.mul_add(LOG2_E, ROUNDER + 1.0)
 }
 
@@ -97,8 +99,14 @@ pub fn exp_in_range<const N: usize>(x: Pack<N>, r: Pack<N>) -> Pack<N> {
 
 /// The bits of `2^k`, where `x / 2^k` is in `[sqrt(1/2), sqrt(2))`.
 #[inline(always)]
-fn nearest_power<const N: usize>(x: Pack<N>) -> Pack<N> {
+pub fn nearest_power<const N: usize>(x: Pack<N>) -> Pack<N> {
     x.add_bits(f64::from_bits(1.0_f64.to_bits() - FRAC_1_SQRT_2.to_bits())) & EXPONENT
+}
+
+/// The `k` of `2^k`.
+#[inline(always)]
+pub fn exponent_of<const N: usize>(power: Pack<N>) -> Pack<N> {
+    (power.shift_right::<52>() | ROUNDER) - (ROUNDER + 1023.0)
 }
 
 /// `log(power * (1 + f))`, through `log(1 + f) = 2 atanh(s)` with `s = f / (2 + f)`.
@@ -107,7 +115,7 @@ fn log_of_parts<const N: usize>(power: Pack<N>, f: Pack<N>) -> Pack<N> {
     let s = f / (f + 2.0);
     let square = s * s;
     let near = s.neg_mul_add(square.polynomial(&LOG).neg_mul_add(square, f), f);
-    let k = (power.shift_right::<52>() | ROUNDER) - (ROUNDER + 1023.0);
+    let k = exponent_of(power);
     k.mul_add(LN_2, k.mul_add(LN_2_REST, near))
 }
 
@@ -223,14 +231,20 @@ pub fn modulo<const N: usize>(a: Pack<N>, b: Pack<N>) -> Served<N> {
     (size | (b & SIGN), size.outside(0.0, f64::MAX) | quotient.beyond(1e15))
 }
 
+/// As many numbers as one of this processor's registers holds.
+type Register = <Token as Simd>::f64s;
+
 /// Functions that are rare in models come from the SLEEF port, within the range it serves.
 macro_rules! borrowed {
     ($($name:ident $limit:expr;)*) => {$(
         #[inline(always)]
         pub fn $name(x: Pack<1>) -> Served<1> {
-            let (token, vector) = x.into_vector();
-            let value = elem_simd_math::f64x::u10::$name(token, vector);
-            (Pack::from_vector(value), x.beyond($limit))
+            let (token, mut lanes) = (x.token(), x.lanes());
+            for lanes in lanes.chunks_exact_mut(Register::LEN) {
+                let register = Register::from_slice(token, lanes);
+                elem_simd_math::f64x::u10::$name(token, register).store_slice(lanes);
+            }
+            (Pack::load(token, &lanes), x.beyond($limit))
         }
     )*};
 }

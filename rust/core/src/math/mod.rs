@@ -2,33 +2,33 @@
 //!
 //! Each result depends on its own arguments alone. NaN, infinities, signed zeros, subnormals and
 //! huge angles give what the C library gives. The portable level calls that library; the errors
-//! of the AVX2 level, in units in the last place (ULP) of the exact value, are at most:
+//! of the vector level, in units in the last place (ULP) of the exact value, are at most:
 //!
 //! | Functions | ULP |
 //! |---|---|
 //! | `wrap`, `modulo` | the value of the scalar function |
 //! | `expm1`, `sinh`, `cosh`, `tanh`, `asin`, `acos`, `pow` | 1 |
 //! | `exp`, `log`, `hypot` | 1.5 |
-//! | `log1p`, `sin`, `cos`, `atan`, `atan2` | 2 |
+//! | `log1p`, `sin`, `cos`, `atan`, `atan2`, `erf` | 2 |
 //! | `tan` | 4 |
+//! | `erfc`, `lgamma` | 8 |
+//!
+//! A power that an `f64` can hold exactly, such as `3^5`, is exact.
 
 mod exponential;
-#[cfg(target_arch = "x86_64")]
 mod kernels;
-#[cfg(target_arch = "x86_64")]
 pub(crate) mod pack;
+mod special;
 
 use std::f64::consts::{PI, TAU};
 
 pub use exponential::{WEIGHT_CUT, exp, unweigh, weigh};
-#[cfg(target_arch = "x86_64")]
 use pack::{Pack, set_bits};
 
 use crate::simd::{LANES, Level};
 
-/// Compiles a block for AVX2, given its token.
-#[cfg(target_arch = "x86_64")]
-macro_rules! with_avx2 {
+/// Compiles a block for the vector level, given its token.
+macro_rules! vectorized {
     ($token:expr, $body:block) => {
         fearless_simd::Simd::vectorize(
             $token,
@@ -37,18 +37,17 @@ macro_rules! with_avx2 {
         )
     };
 }
-#[cfg(target_arch = "x86_64")]
-pub(crate) use with_avx2;
+pub(crate) use vectorized;
 
-/// Each line is a function, how many vectors its kernel works at once, and its scalar form.
+/// Each line is a function, its kernel's module, how many quads that works at once, and its scalar
+/// form.
 macro_rules! functions {
-    ($($name:ident($($x:ident),+) $width:literal $scalar:expr;)*) => {$(
+    ($($name:ident($($x:ident),+) $module:ident $width:literal $scalar:expr;)*) => {$(
         pub fn $name(level: Level, $($x: &[f64],)+ out: &mut [f64]) {
             debug_assert!(out.len().is_multiple_of(LANES));
             $(let $x = &$x[..out.len()];)+
             match level {
-                #[cfg(target_arch = "x86_64")]
-                Level::Avx2(token) => with_avx2!(token, {
+                Level::Vector(token) => vectorized!(token, {
                     #[cold]
                     #[inline(never)]
                     fn redo(lanes: u32, $($x: &[f64],)+ out: &mut [f64]) {
@@ -58,7 +57,7 @@ macro_rules! functions {
                     $(let mut $x = $x.as_chunks::<LEN>().0.iter();)+
                     for out in out.as_chunks_mut::<LEN>().0 {
                         $(let Some($x) = $x.next() else { break };)+
-                        let (value, unusual) = kernels::$name($(Pack::<$width>::load(token, $x)),+);
+                        let (value, unusual) = $module::$name($(Pack::<$width>::load(token, $x)),+);
                         value.store(out);
                         if unusual.any() {
                             redo(unusual.bitmask(), $($x,)+ out);
@@ -76,29 +75,32 @@ macro_rules! functions {
 }
 
 functions! {
-    log(x) 4 f64::ln;
-    log1p(x) 4 f64::ln_1p;
-    sin(x) 4 f64::sin;
-    cos(x) 4 f64::cos;
-    tan(x) 4 f64::tan;
-    atan(x) 4 f64::atan;
-    atan2(y, x) 4 f64::atan2;
-    hypot(a, b) 4 f64::hypot;
-    wrap(angle) 4 wrap_scalar;
-    modulo(a, b) 4 modulo_scalar;
-    expm1(x) 1 f64::exp_m1;
-    sinh(x) 1 f64::sinh;
-    cosh(x) 1 f64::cosh;
-    tanh(x) 1 f64::tanh;
-    asin(x) 1 f64::asin;
-    acos(x) 1 f64::acos;
+    log(x) kernels 4 f64::ln;
+    log1p(x) kernels 4 f64::ln_1p;
+    sin(x) kernels 4 f64::sin;
+    cos(x) kernels 4 f64::cos;
+    tan(x) kernels 4 f64::tan;
+    atan(x) kernels 4 f64::atan;
+    atan2(y, x) kernels 4 f64::atan2;
+    hypot(a, b) kernels 4 f64::hypot;
+    wrap(angle) kernels 4 wrap_scalar;
+    modulo(a, b) kernels 4 modulo_scalar;
+    expm1(x) kernels 1 f64::exp_m1;
+    sinh(x) kernels 1 f64::sinh;
+    cosh(x) kernels 1 f64::cosh;
+    tanh(x) kernels 1 f64::tanh;
+    asin(x) kernels 1 f64::asin;
+    acos(x) kernels 1 f64::acos;
+    pow(base, exponent) special 4 f64::powf;
+    erf(x) special 4 libm::erf;
+    erfc(x) special 4 libm::erfc;
+    lgamma(x) special 4 libm::lgamma;
 }
 
 /// The bits of [`sin`] and of [`cos`], for little more than the cost of one.
 pub fn sin_cos(level: Level, x: &[f64], sines: &mut [f64], cosines: &mut [f64]) {
     match level {
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx2(token) => with_avx2!(token, {
+        Level::Vector(token) => vectorized!(token, {
             let outs =
                 sines.as_chunks_mut::<LANES>().0.iter_mut().zip(cosines.as_chunks_mut::<LANES>().0);
             for (x, (sines, cosines)) in x.as_chunks::<LANES>().0.iter().zip(outs) {
@@ -115,13 +117,6 @@ pub fn sin_cos(level: Level, x: &[f64], sines: &mut [f64], cosines: &mut [f64]) 
             sin(level, x, sines);
             cos(level, x, cosines);
         }
-    }
-}
-
-/// Scalar at every level: the C library is faster than SLEEF's vector form.
-pub fn pow(_: Level, base: &[f64], exponent: &[f64], out: &mut [f64]) {
-    for (out, (base, &exponent)) in out.iter_mut().zip(base.iter().zip(exponent)) {
-        *out = base.powf(exponent);
     }
 }
 

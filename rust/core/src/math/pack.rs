@@ -1,36 +1,41 @@
-//! Several AVX2 vectors worked in lockstep, so that one's latency hides behind the others.
+//! Several vectors worked in lockstep, so that one's latency hides behind the others.
+//!
+//! Kernels are written once, on quads of four numbers. A quad takes as many registers as the
+//! processor's width asks for: one with AVX2, two with NEON. Both round alike.
 
-use std::arch::asm;
-use std::arch::x86_64::*;
 use std::ops::{Add, BitAnd, BitOr, BitXor, Div, Mul, Sub};
 
-use fearless_simd::{Avx2, SimdBase, SimdInto, f64x4};
+use fearless_simd::{f64x4, i64x4, mask64x4, prelude::*, u8x32, u64x4};
+
+use crate::simd::Token;
 
 pub const SIGN: f64 = -0.0;
+
+type Quad = f64x4<Token>;
 
 /// `4 * N` numbers. Used as a mask, a lane is set when its sign bit is.
 #[derive(Clone, Copy)]
 pub struct Pack<const N: usize> {
-    token: Avx2,
-    vectors: [__m256d; N],
+    token: Token,
+    vectors: [Quad; N],
 }
 
 /// A pack, or a number that stands for a pack full of it.
 pub trait Operand<const N: usize>: Copy {
-    fn vector(self, token: Avx2, index: usize) -> __m256d;
+    fn vector(self, token: Token, index: usize) -> Quad;
 }
 
 impl<const N: usize> Operand<N> for Pack<N> {
     #[inline(always)]
-    fn vector(self, _: Avx2, index: usize) -> __m256d {
+    fn vector(self, _: Token, index: usize) -> Quad {
         self.vectors[index]
     }
 }
 
 impl<const N: usize> Operand<N> for f64 {
     #[inline(always)]
-    fn vector(self, token: Avx2, _: usize) -> __m256d {
-        f64x4::splat(token, self).into()
+    fn vector(self, token: Token, _: usize) -> Quad {
+        Quad::splat(token, self)
     }
 }
 
@@ -38,23 +43,61 @@ impl<const N: usize> Operand<N> for f64 {
 ///
 /// Left alone, the compiler finishes one vector before it starts the next, to save registers. The
 /// processor then waits on one long chain, which costs up to 40%.
-#[target_feature(enable = "avx")]
-#[inline]
-fn in_order(vector: __m256d) -> __m256d {
-    // SAFETY: the assembly is a comment.
-    unsafe { asm!("/* {0} */", in(ymm_reg) vector, options(nomem, nostack, preserves_flags)) };
-    vector
+#[inline(always)]
+fn in_order(quad: Quad) -> Quad {
+    #[cfg(target_arch = "x86_64")]
+    {
+        #[target_feature(enable = "avx")]
+        #[inline]
+        fn mention(vector: std::arch::x86_64::__m256d) {
+            use std::arch::asm;
+            // SAFETY: the assembly is a comment.
+            unsafe {
+                asm!("/* {0} */", in(ymm_reg) vector, options(nomem, nostack, preserves_flags))
+            };
+        }
+        // SAFETY: the quad's token proves AVX2.
+        unsafe { mention(quad.into()) };
+    }
+    quad
 }
 
-/// Applies an expression of register-only intrinsics to each vector in turn.
+/// The first and the second numbers of four pairs.
+#[inline(always)]
+fn unzip(token: Token, pairs: [&[f64; 2]; 4]) -> (Quad, Quad) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the token proves AVX2, and each load is of one pair.
+    unsafe {
+        use std::arch::x86_64::{_mm256_loadu2_m128d, _mm256_unpackhi_pd, _mm256_unpacklo_pd};
+        let even = _mm256_loadu2_m128d(pairs[2].as_ptr(), pairs[0].as_ptr());
+        let odd = _mm256_loadu2_m128d(pairs[3].as_ptr(), pairs[1].as_ptr());
+        (
+            _mm256_unpacklo_pd(even, odd).simd_into(token),
+            _mm256_unpackhi_pd(even, odd).simd_into(token),
+        )
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    (pairs.map(|pair| pair[0]).simd_into(token), pairs.map(|pair| pair[1]).simd_into(token))
+}
+
+#[inline(always)]
+fn bits(quad: Quad) -> u64x4<Token> {
+    quad.bitcast()
+}
+
+#[inline(always)]
+fn signs(quad: Quad) -> mask64x4<Token> {
+    quad.bitcast::<i64x4<Token>>().simd_lt(0)
+}
+
+/// Applies an expression to each quad in turn.
 macro_rules! lockstep {
     ($pack:expr, |$a:ident $(, $operand:ident)*| $value:expr) => {{
         let mut pack = $pack;
         for index in 0..N {
             let $a = pack.vectors[index];
             $(let $operand = $operand.vector(pack.token, index);)*
-            // SAFETY: the token proves AVX2 and FMA, and these intrinsics touch no memory.
-            pack.vectors[index] = unsafe { in_order($value) };
+            pack.vectors[index] = in_order($value);
         }
         pack
     }};
@@ -70,35 +113,34 @@ macro_rules! methods {
     )*};
 }
 
-macro_rules! on_bits {
-    ($intrinsic:expr, $($vector:ident),+) => {
-        _mm256_castsi256_pd($intrinsic($(_mm256_castpd_si256($vector)),+))
-    };
-}
-
 macro_rules! operators {
-    ($($operator:ident $name:ident $intrinsic:ident;)*) => {$(
+    ($($operator:ident $name:ident($a:ident, $b:ident) = $value:expr;)*) => {$(
         impl<const N: usize, B: Operand<N>> $operator<B> for Pack<N> {
             type Output = Self;
             #[inline(always)]
-            fn $name(self, b: B) -> Self {
-                lockstep!(self, |a, b| $intrinsic(a, b))
+            fn $name(self, $b: B) -> Self {
+                lockstep!(self, |$a, $b| $value)
             }
         }
     )*};
 }
 
 operators! {
-    Add add _mm256_add_pd; Sub sub _mm256_sub_pd; Mul mul _mm256_mul_pd; Div div _mm256_div_pd;
-    BitAnd bitand _mm256_and_pd; BitOr bitor _mm256_or_pd; BitXor bitxor _mm256_xor_pd;
+    Add add(a, b) = a + b;
+    Sub sub(a, b) = a - b;
+    Mul mul(a, b) = a * b;
+    Div div(a, b) = a / b;
+    BitAnd bitand(a, b) = (bits(a) & bits(b)).bitcast();
+    BitOr bitor(a, b) = (bits(a) | bits(b)).bitcast();
+    BitXor bitxor(a, b) = (bits(a) ^ bits(b)).bitcast();
 }
 
 impl<const N: usize> Pack<N> {
     pub const LEN: usize = 4 * N;
 
     #[inline(always)]
-    pub fn splat(token: Avx2, value: f64) -> Self {
-        Self { token, vectors: [f64x4::splat(token, value).into(); N] }
+    pub fn splat(token: Token, value: f64) -> Self {
+        Self { token, vectors: [Quad::splat(token, value); N] }
     }
 
     /// A pack of the same shape, full of `value`.
@@ -108,10 +150,10 @@ impl<const N: usize> Pack<N> {
     }
 
     #[inline(always)]
-    pub fn load(token: Avx2, values: &[f64]) -> Self {
+    pub fn load(token: Token, values: &[f64]) -> Self {
         let mut pack = Self::splat(token, 0.0);
         for index in 0..N {
-            pack.vectors[index] = f64x4::from_slice(token, &values[4 * index..][..4]).into();
+            pack.vectors[index] = Quad::from_slice(token, &values[4 * index..][..4]);
         }
         pack
     }
@@ -119,12 +161,11 @@ impl<const N: usize> Pack<N> {
     #[inline(always)]
     pub fn store(self, out: &mut [f64]) {
         for index in 0..N {
-            let vector: f64x4<Avx2> = self.vectors[index].simd_into(self.token);
-            vector.store_slice(&mut out[4 * index..][..4]);
+            self.vectors[index].store_slice(&mut out[4 * index..][..4]);
         }
     }
 
-    /// One of the vectors.
+    /// One of the quads.
     #[inline(always)]
     pub fn part(self, index: usize) -> Pack<1> {
         Pack { token: self.token, vectors: [self.vectors[index]] }
@@ -132,37 +173,38 @@ impl<const N: usize> Pack<N> {
 
     methods! {
         /// `self * b + c`, rounded once.
-        mul_add(a, b, c) = _mm256_fmadd_pd(a, b, c);
+        mul_add(a, b, c) = a.mul_add(b, c);
         /// `c - self * b`, rounded once.
-        neg_mul_add(a, b, c) = _mm256_fnmadd_pd(a, b, c);
+        neg_mul_add(a, b, c) = (-a).mul_add(b, c);
         /// `b - self`.
-        taken_from(a, b) = _mm256_sub_pd(b, a);
-        min(a, b) = _mm256_min_pd(a, b);
-        max(a, b) = _mm256_max_pd(a, b);
-        sqrt(a) = _mm256_sqrt_pd(a);
-        floor(a) = _mm256_floor_pd(a);
-        abs(a) = _mm256_andnot_pd(_mm256_set1_pd(SIGN), a);
+        taken_from(a, b) = b - a;
+        /// What NaN gives differs between processors, here and in `max`.
+        min(a, b) = a.min(b);
+        max(a, b) = a.max(b);
+        sqrt(a) = a.sqrt();
+        floor(a) = a.floor();
+        abs(a) = a.abs();
         /// All ones where `self < b`.
-        below(a, b) = _mm256_cmp_pd::<_CMP_LT_OQ>(a, b);
+        below(a, b) = a.simd_lt(b).to_vector().bitcast();
         /// `self & !b`.
-        without(a, b) = _mm256_andnot_pd(b, a);
+        without(a, b) = (bits(a) & !bits(b)).bitcast();
         /// `set` where this mask is set, else `clear`.
-        select(a, set, clear) = _mm256_blendv_pd(clear, set, a);
+        select(a, set, clear) = signs(a).select(set, clear);
         /// The wrapping sum of the bit patterns.
-        add_bits(a, b) = on_bits!(_mm256_add_epi64, a, b);
-        sub_bits(a, b) = on_bits!(_mm256_sub_epi64, a, b);
+        add_bits(a, b) = (bits(a) + bits(b)).bitcast();
+        sub_bits(a, b) = (bits(a) - bits(b)).bitcast();
         /// Moves each byte of a 128-bit half from the place that `b` names.
-        shuffle_bytes(a, b) = on_bits!(_mm256_shuffle_epi8, a, b);
+        shuffle_bytes(a, b) = a.swizzle_dyn_within_blocks(b.bitcast::<u8x32<Token>>());
     }
 
     #[inline(always)]
-    pub fn shift_left<const BITS: i32>(self) -> Self {
-        lockstep!(self, |a| on_bits!(_mm256_slli_epi64::<BITS>, a))
+    pub fn shift_left<const BITS: u32>(self) -> Self {
+        lockstep!(self, |a| (bits(a) << BITS).bitcast())
     }
 
     #[inline(always)]
-    pub fn shift_right<const BITS: i32>(self) -> Self {
-        lockstep!(self, |a| on_bits!(_mm256_srli_epi64::<BITS>, a))
+    pub fn shift_right<const BITS: u32>(self) -> Self {
+        lockstep!(self, |a| (bits(a) >> BITS).bitcast())
     }
 
     /// `table[i]` and `table[i + 1]`, where `i` is the bits of each key modulo `SIZE`.
@@ -170,29 +212,21 @@ impl<const N: usize> Pack<N> {
     /// Plain loads of neighbouring pairs are several times faster than gather instructions.
     #[inline(always)]
     pub fn look_up_pairs<const SIZE: usize>(
-        token: Avx2,
+        token: Token,
         table: &[f64],
         keys: &[f64],
     ) -> (Self, Self) {
-        let table = table[..=SIZE].as_ptr();
+        let table = &table[..=SIZE];
         let (mut firsts, mut seconds) = (Self::splat(token, 0.0), Self::splat(token, 0.0));
         for index in 0..N {
-            let keys = &keys[4 * index..][..4];
-            // SAFETY: the token proves AVX2; each offset is below SIZE, and the table has SIZE + 1
-            // entries. The keys are read through a reference, and as volatile only so that the
-            // compiler does not extract them from a vector, which is slower.
-            unsafe {
-                let pair = |lane: usize| {
-                    table.add(
-                        std::ptr::from_ref(&keys[lane]).cast::<u64>().read_volatile() as usize
-                            % SIZE,
-                    )
-                };
-                let even = _mm256_loadu2_m128d(pair(2), pair(0));
-                let odd = _mm256_loadu2_m128d(pair(3), pair(1));
-                firsts.vectors[index] = _mm256_unpacklo_pd(even, odd);
-                seconds.vectors[index] = _mm256_unpackhi_pd(even, odd);
+            let mut pairs = [&[0.0; 2]; 4];
+            for (pair, key) in pairs.iter_mut().zip(&keys[4 * index..][..4]) {
+                // SAFETY: the key is read through a reference, and as volatile only so that the
+                // compiler does not extract it from a vector, which is slower.
+                let key = unsafe { std::ptr::from_ref(key).cast::<u64>().read_volatile() };
+                *pair = table[key as usize % SIZE..].first_chunk().expect("a pair starts there");
             }
+            (firsts.vectors[index], seconds.vectors[index]) = unzip(token, pairs);
         }
         (firsts, seconds)
     }
@@ -225,8 +259,7 @@ impl<const N: usize> Pack<N> {
     pub fn bitmask(self) -> u32 {
         let mut bits = 0;
         for index in 0..N {
-            // SAFETY: the token proves AVX2.
-            bits |= (unsafe { _mm256_movemask_pd(self.vectors[index]) } as u32) << (4 * index);
+            bits |= (signs(self.vectors[index]).to_bitmask() as u32) << (4 * index);
         }
         bits
     }
@@ -254,28 +287,28 @@ pub fn set_bits(mut bits: u32) -> impl Iterator<Item = usize> {
 
 impl Pack<1> {
     #[inline(always)]
-    pub fn into_vector(self) -> (Avx2, f64x4<Avx2>) {
-        (self.token, self.vectors[0].simd_into(self.token))
+    pub fn token(self) -> Token {
+        self.token
     }
 
     #[inline(always)]
-    pub fn from_vector(vector: f64x4<Avx2>) -> Self {
-        Self { token: vector.simd, vectors: [vector.into()] }
+    pub fn lanes(self) -> [f64; 4] {
+        self.vectors[0].into()
     }
 
     #[inline(always)]
     pub fn sum(self) -> f64 {
-        let lanes = self.into_vector().1;
+        let lanes = self.lanes();
         (lanes[0] + lanes[2]) + (lanes[1] + lanes[3])
     }
 
     #[inline(always)]
-    pub fn from_bits(token: Avx2, bits: [u64; 4]) -> Self {
+    pub fn from_bits(token: Token, bits: [u64; 4]) -> Self {
         Self::load(token, &bits.map(f64::from_bits))
     }
 
     #[inline(always)]
     pub fn to_bits(self) -> [u64; 4] {
-        <[f64; 4]>::from(self.into_vector().1).map(f64::to_bits)
+        self.lanes().map(f64::to_bits)
     }
 }

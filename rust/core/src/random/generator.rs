@@ -4,9 +4,8 @@
 //! from different words or from different counters never reach the same state, however many
 //! there are: no luck is needed to keep streams apart.
 
-#[cfg(target_arch = "x86_64")]
-use crate::math::{pack::Pack, with_avx2};
-use crate::simd::Level;
+use crate::math::{pack::Pack, vectorized};
+use crate::simd::{Level, Token};
 
 const WIDTH: usize = 4;
 
@@ -75,8 +74,7 @@ impl Generator {
     #[inline(always)]
     pub fn fill<const UNIFORM: bool>(&mut self, level: Level, out: &mut [f64]) {
         let rest = match level {
-            #[cfg(target_arch = "x86_64")]
-            Level::Avx2(token) => {
+            Level::Vector(token) => {
                 let (chunks, rest) = out.as_chunks_mut();
                 self.fill_vectors::<UNIFORM>(token, chunks);
                 rest
@@ -91,15 +89,10 @@ impl Generator {
         rest.iter_mut().enumerate().for_each(|(lane, out)| *out = convert(self.advance(lane)));
     }
 
-    #[cfg(target_arch = "x86_64")]
-    fn fill_vectors<const UNIFORM: bool>(
-        &mut self,
-        token: fearless_simd::Avx2,
-        chunks: &mut [[f64; 4 * WIDTH]],
-    ) {
+    fn fill_vectors<const UNIFORM: bool>(&mut self, token: Token, chunks: &mut [[f64; 4 * WIDTH]]) {
         // The order of bytes that rotates each of two words left by 24 bits.
         const ROTATE_24: [u64; 2] = [0x0403_0201_0007_0605, 0x0c0b_0a09_080f_0e0d];
-        with_avx2!(token, {
+        vectorized!(token, {
             let rotation = Pack::from_bits(token, [0, 1, 0, 1].map(|half| ROTATE_24[half]));
             let mut a = Pack::from_bits(token, self.a);
             let mut b = Pack::from_bits(token, self.b);

@@ -8,12 +8,11 @@
 use std::sync::LazyLock;
 
 use super::generator::{ALMOST_ONE, Generator, with_exponent};
-#[cfg(target_arch = "x86_64")]
 use crate::math::{
     pack::{Pack, set_bits},
-    with_avx2,
+    vectorized,
 };
-use crate::simd::Level;
+use crate::simd::{Level, Token};
 
 /// The widths then take 8 KB of the first-level cache.
 const LAYERS: usize = 1024;
@@ -159,14 +158,13 @@ impl Layers {
     }
 
     /// Turns words into draws, in place.
-    #[cfg(target_arch = "x86_64")]
     fn draw_vectors<L: Law>(
         &self,
-        token: fearless_simd::Avx2,
+        token: Token,
         chunks: &mut [[f64; 16]],
         generator: &mut Generator,
     ) {
-        with_avx2!(token, {
+        vectorized!(token, {
             for chunk in chunks {
                 let words = Pack::<4>::load(token, chunk);
                 let (width, inner) = Pack::look_up_pairs::<LAYERS>(token, &self.widths, chunk);
@@ -182,7 +180,6 @@ impl Layers {
         })
     }
 
-    #[cfg(target_arch = "x86_64")]
     #[cold]
     #[inline(never)]
     fn settle_lanes<L: Law>(&self, lanes: u32, chunk: &mut [f64; 16], generator: &mut Generator) {
@@ -195,8 +192,7 @@ pub fn fill<L: Law>(generator: &mut Generator, level: Level, out: &mut [f64]) {
     let layers = L::layers();
     generator.fill::<false>(level, out);
     let rest = match level {
-        #[cfg(target_arch = "x86_64")]
-        Level::Avx2(token) => {
+        Level::Vector(token) => {
             let (chunks, rest) = out.as_chunks_mut();
             layers.draw_vectors::<L>(token, chunks, generator);
             rest

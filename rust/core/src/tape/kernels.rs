@@ -117,7 +117,8 @@ pub(super) fn apply<S: Simd>(
             SquaredGapAdd (a, b, c) => (a - b) * (a - b) + c,
         ;
         unary: Exp exp Expm1 expm1 Log log Log1p log1p Sin sin Cos cos Tan tan Atan atan
-            Asin asin Acos acos Sinh sinh Cosh cosh Tanh tanh Wrap wrap;
+            Asin asin Acos acos Sinh sinh Cosh cosh Tanh tanh Wrap wrap Erf erf Erfc erfc
+            LogGamma lgamma;
         binary: Atan2 atan2 Hypot hypot Pow pow Mod modulo;
     }
 }

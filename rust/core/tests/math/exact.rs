@@ -1,6 +1,6 @@
 //! Taylor series in double-double arithmetic: an oracle with about 100 bits.
 
-use std::f64::consts::{FRAC_PI_2, LN_2};
+use std::f64::consts::{FRAC_2_SQRT_PI, FRAC_PI_2, LN_2, PI};
 use std::ops::{Add, Div, Mul, Sub};
 
 /// The sum of two numbers, the second too small to change the first.
@@ -121,6 +121,67 @@ pub fn asin(x: f64) -> Wide {
 pub fn acos(x: f64) -> Wide {
     let (sin, cos) = sin_cos(x.acos());
     wide(x.acos()) + (cos - wide(x)) / sin
+}
+
+fn wide_exp(x: Wide) -> Wide {
+    exp(x.0) * (wide(1.0) + wide(x.1))
+}
+
+fn wide_log(x: Wide) -> Wide {
+    log(x.0) + wide(x.1 / x.0)
+}
+
+/// For a positive `x`. Near 1, the logarithm must be good relative to its own small size.
+pub fn pow(x: f64, y: f64) -> Wide {
+    wide_exp(wide(y) * if (0.5..2.0).contains(&x) { log1p(x - 1.0) } else { log(x) })
+}
+
+/// `2 exp(-x^2) / sqrt(pi)`.
+fn erf_slope(x: f64) -> Wide {
+    wide_exp(wide(-x) * wide(x)) * Wide(FRAC_2_SQRT_PI, 1.533545961316588e-17)
+}
+
+pub fn erf(x: f64) -> Wide {
+    if x.abs() >= 3.0 {
+        return wide(1.0) - erfc(x);
+    }
+    let (mut sum, mut term) = (wide(0.0), wide(x));
+    for n in 1..60 {
+        sum = sum + term;
+        term = term * wide(2.0 * x) * wide(x) / wide(f64::from(2 * n + 1));
+    }
+    sum * erf_slope(x)
+}
+
+/// From 3 on, by Laplace's continued fraction.
+pub fn erfc(x: f64) -> Wide {
+    if x.abs() < 3.0 {
+        return wide(1.0) - erf(x);
+    }
+    let size = wide(x.abs());
+    let fraction = (1..60).rev().fold(size, |rest, n| size + wide(f64::from(n) / 2.0) / rest);
+    let tail = erf_slope(x) / (fraction + fraction);
+    if x < 0.0 { wide(2.0) - tail } else { tail }
+}
+
+/// For a positive `x`: Stirling's series from 100 on, and Taylor's beside the zeros at 1 and 2.
+pub fn lgamma(x: f64) -> Wide {
+    let d = x - x.round();
+    if d.abs() < 1e-7 && (0.5..2.5).contains(&x) {
+        let (zeta_2, zeta_3) = (PI * PI / 6.0, 1.2020569031595942);
+        let minus_euler = Wide(-0.5772156649015329, 4.942915152430645e-18);
+        let near_one = (minus_euler + wide(d * (zeta_2 / 2.0 - d * zeta_3 / 3.0))) * wide(d);
+        return if x < 1.5 { near_one } else { near_one + log1p(d) };
+    }
+    let (mut z, mut product) = (wide(x), wide(1.0));
+    while z.0 < 100.0 {
+        (z, product) = (z + wide(1.0), product * z);
+    }
+    let denominators = [12.0, -360.0, 1260.0, -1680.0, 1188.0, -360360.0 / 691.0];
+    let term = |sum: Wide, &denominator| sum / z / z + wide(1.0) / wide(denominator);
+    let series = denominators.iter().rev().fold(wide(0.0), term) / z;
+    let log_root_two_pi = Wide(0.9189385332046728, -3.8782941580672414e-17);
+    (z - wide(0.5)) * wide_log(z) - z + log_root_two_pi + series - wide_log(product)
 }
 
 /// The error of `value` in units in the last place of `exact`; NaN counts as infinite.

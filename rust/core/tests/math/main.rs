@@ -47,7 +47,7 @@ macro_rules! binary {
 type Case = (Function, f64, fn(f64, f64) -> Wide, (f64, f64));
 
 #[rustfmt::skip]
-fn cases() -> [Case; 15] {
+fn cases() -> [Case; 19] {
     use exact::sin_cos;
     [
         (unary!(exp, f64::exp), 1.5, |x, _| exact::exp(x), (-660.0, 709.0)),
@@ -65,12 +65,16 @@ fn cases() -> [Case; 15] {
         (unary!(tanh, f64::tanh), 1.0, |x, _| exact::sinh(x) / exact::cosh(x), (-700.0, 700.0)),
         (unary!(asin, f64::asin), 1.0, |x, _| exact::asin(x), (-1.0, 1.0)),
         (unary!(acos, f64::acos), 1.0, |x, _| exact::acos(x), (-1.0, 1.0)),
+        (binary!(pow, f64::powf), 1.0, exact::pow, (0.0, 10.0)),
+        (unary!(erf, libm::erf), 2.0, |x, _| exact::erf(x), (-7.0, 7.0)),
+        (unary!(erfc, libm::erfc), 8.0, |x, _| exact::erfc(x), (-7.0, 25.5)),
+        (unary!(lgamma, libm::lgamma), 8.0, |x, _| exact::lgamma(x), (0.0, 1e280)),
     ]
 }
 
 /// The functions that must give the very bits of their scalar form.
-fn exact_functions() -> [Function; 3] {
-    [unary!(wrap, math::wrap_scalar), binary!(modulo, math::modulo_scalar), binary!(pow, f64::powf)]
+fn exact_functions() -> [Function; 2] {
+    [unary!(wrap, math::wrap_scalar), binary!(modulo, math::modulo_scalar)]
 }
 
 fn between(random: &mut Xoshiro256PlusPlus, low: f64, high: f64) -> f64 {
@@ -101,7 +105,8 @@ fn awkward_pairs() -> (Vec<f64>, Vec<f64>) {
     #[rustfmt::skip]
     let edges = [
         0.0, 1e-310, f64::MIN_POSITIVE, 1e-290, 1e-160, 1e-145, 1e-17, 0.1, 0.5, 1.0, 2.0, 3.0,
-        FRAC_PI_2, PI, TAU, 3.0 * PI, 45.553093477052, 700.0, 708.0, 708.5, 709.782712893384, 710.2,
+        8.0, 26.5, 27.0, 27.3, FRAC_PI_2, PI, TAU, 3.0 * PI,
+        45.553093477052, 700.0, 708.0, 708.5, 709.782712893384, 710.2,
         711.0, 730.0, 745.1332191019411, 746.0, 1e12, 1e15, 1e17, 1e154, 1e155, 1e300, 1e307,
         f64::MAX, f64::NAN,
     ];
@@ -133,13 +138,58 @@ fn errors_are_within_the_stated_bounds() {
         let (a, b) = (sample(1, span, 4 * SAMPLES), sample(2, span, 4 * SAMPLES));
         let exact: Vec<Wide> = a.iter().zip(&b).map(|(&a, &b)| exact(a, b)).collect();
         for level in Level::available() {
-            let bound = if matches!(level, Level::Portable) { LIBRARY_ULPS } else { bound };
+            let bound =
+                if matches!(level, Level::Portable) { LIBRARY_ULPS.max(bound) } else { bound };
             let out = function.on(level, &a, &b);
             let errors = (0..a.len()).map(|i| (ulps(out[i], exact[i]), a[i], b[i]));
             let (error, a, b) = errors.max_by(|x, y| x.0.total_cmp(&y.0)).unwrap();
             println!("{} {}: {error:.2} ULP", level.name(), function.name);
             assert!(error <= bound, "{} {}({a:e}, {b:e}): {error}", level.name(), function.name);
         }
+    }
+}
+
+/// An error in the logarithm is multiplied by the exponent, so these fill the range of results.
+#[test]
+fn powers_of_any_size_are_within_one_ulp() {
+    let random = &mut Xoshiro256PlusPlus::seed_from_u64(8);
+    let bases = sample(9, (1e-20, 1e20), 4 * SAMPLES);
+    let exponent = |base: &f64| {
+        let logarithm = between(random, -1.0, 1.0).powi(3) * 660.0;
+        if *base == 1.0 { logarithm } else { logarithm / base.ln() }
+    };
+    let exponents: Vec<f64> = bases.iter().map(exponent).collect();
+    for level in Level::available() {
+        let out = binary!(pow, f64::powf).on(level, &bases, &exponents);
+        for ((&base, &exponent), value) in bases.iter().zip(&exponents).zip(out) {
+            let error = ulps(value, exact::pow(base, exponent));
+            assert!(error <= 1.0, "{} pow({base:e}, {exponent:e}): {error}", level.name());
+        }
+    }
+}
+
+/// A model may use one as a count or an index, or compare it.
+#[test]
+fn powers_that_can_be_exact_are() {
+    let mut cases: Vec<[f64; 3]> = vec![];
+    for base in (-2000..=2000_i64).filter(|base| base.abs() > 1) {
+        let mut power = 1;
+        for exponent in (0..).map(f64::from) {
+            cases.push([base as f64, exponent, power as f64]);
+            cases.push([(base * base) as f64, exponent / 2.0, (power as f64).abs()]);
+            match base.checked_mul(power) {
+                Some(next) if next.abs() < 1 << 53 => power = next,
+                _ => break,
+            }
+        }
+    }
+    let halvings = std::iter::successors(Some(1.0), |power| Some(power / 2.0));
+    cases.extend((0..1075).zip(halvings).map(|(k, power)| [2.0, f64::from(-k), power]));
+    cases.resize(padded(cases.len()), [1.0; 3]);
+    let [bases, exponents] = [0, 1].map(|i| cases.iter().map(|case| case[i]).collect::<Vec<_>>());
+    for level in Level::available() {
+        let out = binary!(pow, f64::powf).on(level, &bases, &exponents);
+        cases.iter().zip(out).for_each(|(case, value)| assert_eq!(value, case[2], "{case:?}"));
     }
 }
 
@@ -165,7 +215,7 @@ fn awkward_arguments_give_what_the_c_library_gives() {
 }
 
 #[test]
-fn wrap_modulo_and_pow_equal_their_scalar_forms() {
+fn wrap_and_modulo_equal_their_scalar_forms() {
     let (a, b) = awkward_pairs();
     for function in exact_functions() {
         for level in Level::available() {
