@@ -48,6 +48,7 @@ def rows(pattern, step, start="2019-11-28"):
         ("417 %Y%m%d %H%M %Y%m%d %H%M {y}", "90min"),
         ("{row},%Y%m%d%H%M,%j,{y}", "7h"),
         ("%Y%m%d:%H%M,{y}", "h"),
+        ("417.0,%Y%m%d.0,{y}", "D"),
         ("%Y-%m-%dT%H:%M/%Y-%m-%dT%H:59,{y}", "h"),
         ("%Y-%m-%d,%m,%d,%V,{quarter},{y}", "5D"),
     ],

@@ -13,6 +13,7 @@ from dateutil.parser import parserinfo
 from .._arguments import Floats
 from .dates import looks_like_time
 from .numbers import NINES, is_missing, readings
+from .packed import as_digits
 
 #: The rows that a column is judged by, and the fewest in which a pattern is more than chance.
 JUDGED, FEWEST = 1000, 5
@@ -54,7 +55,7 @@ class Column:
         sample = sample or [t for t in cells if not is_missing(t, missing)][:100]
         if not sample:
             return "empty"
-        if all(map(_PACKED_DATE.fullmatch, sample)):
+        if all(_PACKED_DATE.fullmatch(as_digits(text)) for text in sample):
             # One number of six digits may end in 01 to 12 by chance.
             return "time" if len(sample[0]) > 6 or len(set(sample)) >= FEWEST else "number"
         if 2 * sum(bool(readings(text)) for text in sample) >= len(sample):

@@ -14,6 +14,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from .._arguments import Floats
+from .numbers import readings
 from .options import WARNING, Say, shown
 
 #: A reading must make the steps at least this much more even than they are as plain numbers.
@@ -23,6 +24,14 @@ _JUDGED = 2000
 _ORIGIN, _DAY_ZERO = datetime(1970, 1, 1), datetime(1899, 12, 30)
 #: A column whose name gives one of these units holds no times of day.
 _UNIT = re.compile(r"(?<![^\W_])(y(ea)?rs?|[mun]?s|sec(ond)?s?|millis|min(ute)?s?)(?![^\W_])", re.I)
+
+
+def as_digits(text: str) -> str:
+    """20210101 for 20210101.0 or 20,210,101, as a program that took it for a number writes it."""
+    if len(text) < 8 or (text.isascii() and text.isdecimal()):
+        return text
+    whole = (v for v in readings(text).values() if 1e7 <= v < 1e14 and v.is_integer())
+    return next((f"{value:.0f}" for value in whole), text)
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Packing:
 
     def read(self, text: str) -> datetime | None:
         """A time of day is on the first day of 1970."""
-        if not text[:1].isdecimal():
+        if not (text := as_digits(text))[:1].isdecimal():
             return None
         # A spreadsheet that took the cell for a number has dropped its outer zeros.
         size, fraction = len(self.layout), self.layout.startswith(("YYYY.", "hh."))
@@ -111,9 +120,9 @@ def find_packing(name: str, cells: Sequence[str], order: str | None, say: Say) -
 
     `order`, such as "dmy", is that of the day, the month and the year, if the user gave it.
     """
-    if not re.fullmatch(r"\d+([./-]\d+)?", cells[0]):
+    if not re.fullmatch(r"\d+([./-]\d+)?", as_digits(cells[0])):
         return None
-    texts = list(dict.fromkeys(cells))[:_JUDGED]
+    texts = [as_digits(text) for text in list(dict.fromkeys(cells))[:_JUDGED]]
     fitting = _fitting(texts, order, clocks=not names_a_unit(name))
     for packing in fitting:
         # These are no one's plain numbers, and 2011-12 is December only if the others are months.

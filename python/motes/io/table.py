@@ -32,9 +32,14 @@ class Table:
     notes: str = ""
 
     def with_rows(self, rows: Iterable[Record]) -> Table:
-        records = list(rows)
-        columns = list(zip(*(cells for _, cells in records), strict=True))
-        return replace(self, columns=columns, lines=[line for line, _ in records])
+        # In one flat list: a million lists that stay alive keep the garbage collector busy.
+        cells: list[str] = []
+        lines, width = [], len(self.names)
+        for line, row in rows:
+            assert len(row) == width
+            lines.append(line)
+            cells += row
+        return replace(self, columns=[cells[i::width] for i in range(width)], lines=lines)
 
 
 def read_table(content: bytes, options: ReadOptions, say: Say) -> Table:

@@ -22,7 +22,7 @@ from .contents import FEWEST, ORDINALS, Column
 from .dates import CLOCK
 from .numbers import is_missing
 from .options import TIME_UNITS
-from .packed import PACKINGS, names_a_unit
+from .packed import PACKINGS, as_digits, names_a_unit
 
 #: Each part's least and greatest value, and its names.
 _PARTS = {
@@ -249,7 +249,7 @@ def joined(columns: Sequence[Sequence[str]], parts: Sequence[str]) -> Sequence[s
 @lru_cache(maxsize=64)
 def _day(cells: tuple[str, ...], last: str) -> str:
     if last == "date":
-        return re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", cells[0])
+        return re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", as_digits(cells[0]))
     with suppress(ValueError, OverflowError):
         year, *rest = (ORDINALS.get(t.lower()) or int(re.sub(r"\.0*$", "", t)) for t in cells)
         year += 0 if year > 99 else 1900 if year >= 50 else 2000

@@ -20,6 +20,7 @@ from .packed import PACKINGS, SERIAL, find_packing, find_serial, looks_like_cloc
 
 _ORDERS = {"day-first": "dmy", "month-first": "mdy", "year-first": "ymd"}
 _EPOCH, _TICK, _DAY = datetime(1970, 1, 1), timedelta(microseconds=1), 86400 * 10**6
+_PLAIN_ISO = re.compile(r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.A)
 
 #: Numbers as they are, or whole microseconds for dates and times of day.
 Ticks = NDArray[np.float64] | NDArray[np.int64]
@@ -80,6 +81,13 @@ class TimeReader:
             raise ValueError(f"--time-unit months is for dates, and {shown(name)} holds none")
 
     def read(self, cells: Sequence[str], lines: Sequence[int]) -> Ticks:
+        plain = self.kind == "date" and not (self.pattern or self.packing or self._zone)
+        if plain and all(map(_PLAIN_ISO.fullmatch, cells)):
+            # All at once. A date that does not exist is found again below, with its line.
+            with suppress(ValueError):
+                ticks = np.array(cells, "datetime64[us]").astype(np.int64)
+                self._zone, self._first_year = "", self._first_year or 0
+                return ticks
         if self.kind == "date" and not self.pattern and not self.order:
             self.order = self._settle_order(cells, lines)
         if self.kind == "date" and self._first_year is None:
@@ -133,7 +141,7 @@ class TimeReader:
         if (
             not first
             or str(first.year) in cells[0]
-            or (self.packing and ("W" in self.packing.layout or self.packing is SERIAL))
+            or (self.packing and re.search("W|YYYY|serial", self.packing.layout))
         ):
             return 0
         if self.pattern and "%y" not in self.pattern:
