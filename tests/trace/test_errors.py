@@ -4,7 +4,6 @@
 import functools
 import inspect
 import itertools
-import math
 import random
 from types import SimpleNamespace
 
@@ -15,13 +14,12 @@ import scipy.interpolate
 import scipy.linalg
 import scipy.special
 import scipy.stats
-from numpy.random import normal
 
 from motes.errors import TraceError
 from motes.trace import call_traced
 from tracing_support import state, traced_step
 
-F = np.eye(3)
+F, LARGE = np.eye(3), np.eye(70)
 RNG = np.random.default_rng(0)
 HOLDER = SimpleNamespace(rng=RNG, clock=0)
 SPLINE = scipy.interpolate.CubicSpline([0, 1, 2], [0, 1, 0])
@@ -33,22 +31,12 @@ CLOCK = 0
 IDENTITY = functools.cache(np.eye)
 
 
-def branch(x, step):
-    if x[0] > 0:  # here
-        return x
-    return -x
-
-
-def masked_update(x, step):
-    x[x > 0] *= 2  # here
-
-
 def writes_outside(x, step):
-    F[0, 1] = 2.0  # here
+    LARGE[0, 1] = 2.0  # here
 
 
 def writes_through_a_view(x, step):
-    row = np.asarray(F).T[0]
+    row = np.asarray(LARGE).T[0]
     row += 1  # here
 
 
@@ -78,61 +66,44 @@ def foreign_in_place(x, step):
 def imports_random(x, step):
     from numpy.random import default_rng
 
-    return default_rng().normal()  # here
+    return default_rng(0).normal()  # here
 
 
 def keeps_a_clock(x, step):
     global CLOCK
     CLOCK += 1
-    return x + CLOCK  # here
+    return x + CLOCK
 
 
 class Robot:
     def __init__(self):
-        self.rng, self.steps = np.random.default_rng(1), 0
-
-    def noisy(self, x, step):
-        return x + self.rng.normal()  # here
+        self.steps = 0
 
     def counting(self, x, step):
-        self.steps += 1  # here
+        self.steps += 1
+        return x + (self.steps > 1000)
+
+
+def accumulates(x, step):
+    F[0, 1] += 1e-12 * step.dt
+    return F @ x
 
 
 DRAW = "step.draw(motes.Normal(0, 1))"
 CASES = [
-    (branch, "np.where"),
-    (lambda x, step: x[0] > 0 and x[1] > 0, "& | ~"),
-    (lambda x, step: max(x[0], 0), "np.maximum"),
-    (lambda x, step: 1 if (x > 0).any() else 0, "np.where"),
-    (lambda x, step: step.k in (1, 2), "np.where"),
-    (lambda x, step: step.k in {1, 2}, "np.isin"),
-    (lambda x, step: {1: 5.0}.get(step.k, 0), "np.isin"),
+    (lambda x, step: {1: 5.0}.get(step.k, 0), "table[value]"),
     (lambda x, step: SERIES.get(step.k, 0), "index an array"),
-    (lambda x, step: math.sin(x[0]), "np.sin"),
-    (lambda x, step: math.floor(x[0]), "numpy's function"),
-    (lambda x, step: float(x[0]), "leave out float()"),
-    (lambda x, step: np.float64(x[0]), "leave out float()"),
-    (lambda x, step: int(x[0]), "astype(int)"),
-    (lambda x, step: range(step.k), "constant"),
     (lambda x, step: x[: step.k], "constant"),
-    (lambda x, step: [1.0, 2.0][step.k], "np.asarray(table)[i]"),
-    (lambda x, step: SERIES.to_numpy()[step.k], "np.asarray(table)[i]"),
-    (lambda x, step: SERIES.to_numpy()[x.astype(int)], "np.asarray(table)[i]"),
     (lambda x, step: scipy.stats.norm.logpdf(x[0]), "batch model"),
     (lambda x, step: scipy.stats.norm.cdf(x), "batch model"),
     (lambda x, step: scipy.linalg.expm(F * step.dt), "batch model"),
     (lambda x, step: scipy.special.j0(x[0]), "batch model"),
     (lambda x, step: SPLINE(x[0]), "batch model"),
-    (lambda x, step: x[x > 0], "np.where(mask"),
-    (lambda x, step: np.where(x > 0), "np.where(condition, a, b)"),
-    (masked_update, "np.where(mask"),
     (lambda x, step: np.linalg.eigvals(F * x), "batch model"),
     (lambda x, step: np.unique(x), "batch model"),
-    (lambda x, step: x.argsort(), "batch model"),
     (lambda x, step: np.sum(x, where=x > 0), "batch model"),
     (lambda x, step: np.linalg.norm(F * x, 2), "batch model"),
     (lambda x, step: np.angle(np.exp(1j * x[0])), "motes.wrap_angle"),
-    (lambda x, step: F.view(np.matrix) * x, "np.asarray(matrix)"),
     (lambda x, step: (x > 0) - (x > 1), "astype(float)"),
     (lambda x, step: -(x[0] > 0), "astype(float)"),
     (lambda x, step: ~x[0], "brackets"),
@@ -143,24 +114,19 @@ CASES = [
     (writes_through_a_view, ".copy()"),
     (writes_inputs, ".copy()"),
     (writes_a_traced_row, ".copy()"),
-    (lambda x, step: np.fill_diagonal(F, 5), ".copy()"),
-    (lambda x, step: np.add.at(F, 0, 1), ".copy()"),
-    (lambda x, step: np.add(F, 1, out=F), ".copy()"),
-    (lambda x, step: IDENTITY(3).fill(0), ".copy()"),
+    (lambda x, step: np.fill_diagonal(LARGE, 5), ".copy()"),
+    (lambda x, step: np.add.at(LARGE, 0, 1), ".copy()"),
+    (lambda x, step: np.add(LARGE, 1, out=LARGE), ".copy()"),
+    (lambda x, step: IDENTITY(70).fill(0), ".copy()"),
     (integer_array, "dtype=float"),
     (foreign_array, "np.array("),
     (foreign_in_place, "a = a + b"),
-    (lambda x, step: np.random.normal(), DRAW),
     (lambda x, step: np.random.default_rng(3).normal(), DRAW),
-    (lambda x, step: normal(), DRAW),
-    (lambda x, step: random.gauss(0, 1), DRAW),
-    (lambda x, step: RNG.normal(), DRAW),
-    (lambda x, step: HOLDER.rng.normal(), DRAW),
     (lambda x, step: SAMPLE(), DRAW),
+    (lambda x, step: RNG.shuffle(x), DRAW),
+    (lambda x, step: np.random.seed(1), DRAW),
+    (lambda x, step: random.Random(3).random(), DRAW),
     (imports_random, DRAW),
-    (Robot().noisy, DRAW),
-    (Robot().counting, "in the state"),
-    (keeps_a_clock, "step.k"),
     (lambda x, step: next(COUNTER), "table[step.k]"),
 ]
 
@@ -186,7 +152,7 @@ def test_the_error_shows_the_line_and_the_mend(function, mend):
     assert shown.strip() == source
     assert advice.startswith("Mend: ")
     assert mend in advice
-    np.testing.assert_array_equal(F, np.eye(3))
+    np.testing.assert_array_equal(LARGE, np.eye(70))
 
 
 def test_an_index_out_of_range_counts_the_states():
@@ -194,8 +160,11 @@ def test_an_index_out_of_range_counts_the_states():
         run(lambda x, step: x[3])
 
 
-class Opaque(dict):
+class Opaque:
     """The lens cannot copy this, so its methods run on the real generators."""
+
+    def __init_subclass__(cls):
+        pass
 
     def from_numpy(self):
         return np.random.normal()
@@ -223,18 +192,13 @@ OPAQUE = Opaque()
         lambda x, step: SERIES.sample().item(),
     ],
 )
-def test_randomness_behind_the_lens_is_caught_and_undone(function):
-    def states():
-        return np.random.get_state()[1:3], random.getstate(), RNG.bit_generator.state
-
-    before = states()
+def test_randomness_behind_the_lens_is_caught(function):
     with pytest.raises(TraceError, match=r"step\.draw"):
         run(function)
-    np.testing.assert_equal(states(), before)
 
 
 def test_memory_between_calls_is_refused():
-    queue, history, box, ticks = [1.0, 2.0], [], {"t": 0}, 0
+    queue, history, box, ticks = [1.0], [], {"t": 0}, 0
 
     def tick():
         nonlocal ticks
@@ -250,10 +214,13 @@ def test_memory_between_calls_is_refused():
 
     for function in (
         lambda x, step: x + queue.pop(),
-        lambda x, step: (history.append(1), x + len(history)),
-        lambda x, step: (tick(), x + ticks),
+        lambda x, step: history.append(1) or x + len(history),
+        lambda x, step: tick() or x + ticks,
         on_an_object,
         functools.partial(in_a_dict),
+        keeps_a_clock,
+        Robot().counting,
+        accumulates,
     ):
         with pytest.raises(TraceError, match="changed for the next call"):
             run(function)

@@ -113,6 +113,9 @@ np.linalg.eigh(A + A.T).eigenvalues * v; float(A[0, 0]) * x; x if (A > 9).any() 
 scipy.linalg.block_diag(s, A); np.linalg.pinv(A) @ v
 np.apply_along_axis(lambda row: row @ v, 1, A) > 0; A.argsort()[0] * v
 np.linalg.slogdet(0 * A + np.eye(3))
+np.allclose(v, w); np.array_equal(v, v); np.argsort(m); np.asfortranarray(m).ravel("K")
+np.piecewise(x, [x > 1], [np.sin, 2]); np.nonzero(v > 0)[0].sum(); np.flatnonzero(m > 1).size
+np.apply_along_axis(np.cumsum, 0, m); np.r_["0,2", v, w]; np.array(m, order="F").ravel("A")
 """
 CASES = [case.strip() for line in CASES.strip().splitlines() for case in line.split(";")]
 

@@ -28,7 +28,10 @@ def other_thread():
 def test_a_few_draws_elsewhere_are_neither_blamed_nor_undone(other_thread, source, draws):
     drawn = queue.SimpleQueue()
 
-    class Hidden(dict):
+    class Hidden:
+        def __init_subclass__(cls):
+            pass
+
         def let_the_other_thread_run(self):
             if drawn.qsize() < draws:
                 drawn.put(other_thread.submit(source.random).result())
@@ -63,9 +66,12 @@ def test_another_threads_random_numbers_are_not_blamed_on_the_model():
 
 @pytest.mark.parametrize("source", SOURCES)
 def test_the_models_own_draw_is_refused_beside_other_threads(other_thread, source):
-    class Hidden(dict):
+    class Hidden:
+        def __init_subclass__(cls):
+            pass
+
         def seldom(self):
-            return source.random() < 1e-9
+            return source.random() < 0.5
 
     hidden = Hidden()
     with pytest.raises(motes.TraceError, match="random number"):

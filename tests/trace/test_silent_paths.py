@@ -1,6 +1,5 @@
 """Code that could take another path on traced values than on numbers, without a word."""
 
-import math
 import numbers
 
 import numpy as np
@@ -15,25 +14,14 @@ from tracing_support import assert_like_numpy, evaluate, record, state, traced_s
 TERRAIN = np.ma.masked_equal([[1, -9999], [3, 4]], -9999)
 
 
-def guarded_root(x):
-    try:
-        return math.sqrt(x[0])
-    except Exception:
-        return 0.0
+def test_a_refusal_stands_even_if_the_function_catches_it():
+    def function(x):
+        try:
+            return np.unique(x)
+        except TypeError:
+            return 0.0
 
-
-def guarded_branch(x):
-    try:
-        return 1.0 if x[0] > 0 else 2.0
-    except TypeError:
-        return 0.0
-
-
-@pytest.mark.parametrize(
-    ("function", "line"), [(guarded_root, "math.sqrt"), (guarded_branch, "1.0 if x")]
-)
-def test_a_refusal_stands_even_if_the_function_catches_it(function, line):
-    with pytest.raises(TraceError, match=line):
+    with pytest.raises(TraceError, match="unique"):
         record(function, 1)
 
 

@@ -21,6 +21,7 @@ from ..trace import (
 from ..trace.graph import walk
 from .algebra import NAN, Exprs, all_of, numbers, select, total, vector
 from .base import Check, Distribution, Noise, Outcome, recorded_arguments
+from .branching import noise_in_loop
 from .composite import drawn_value
 from .factor import check_covariance
 
@@ -75,7 +76,9 @@ class Custom(Distribution, tag="Custom"):
             noise = Noise(prefix)
 
             def draw(distribution: Distribution) -> Any:
-                return drawn_value(distribution, lambda law: law._sample(noise))
+                return drawn_value(
+                    distribution, lambda law: law._sample(noise_in_loop(noise.uniform) or noise)
+                )
 
             parts["sample"] = call_traced(sample, draw, role="sample")
         self._assemble(shape, prefix, **parts)

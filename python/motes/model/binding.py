@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arguments import Floats, real_array
 from ..distributions import Distribution
+from ..distributions.base import Check
 from ..errors import TraceError, collecting_warnings
 from ..trace import Expr, call_traced, expressions, symbols
 from ..trace.graph import settle
@@ -51,7 +52,9 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
     plain = _built(build(**numbers))
     with collecting_restrictions() as checks, collecting_warnings():
         named = unchecked.symbols()
-        traced = call_traced(partial(_by_name, build, list(named)), *named.values(), role="build")
+        function, faults = partial(_by_name, build, list(named)), []
+        traced = call_traced(function, *named.values(), role="build", faults=faults, check=False)
+    checks += [Check(where == 0, f"build raises {message}") for where, message in faults]
     model, kind = compiled(_built(traced)), type(plain)
     checks += [check for law in model.laws for part in law.parts for check in part._checks]
     parameters = Parameters(shapes, checks)

@@ -10,7 +10,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -30,13 +30,14 @@ from ..trace import (
     compile_program,
     expressions,
     is_affine,
+    reached_faults,
     substitute,
     symbol,
     symbols,
     traced_array,
 )
 from .pace import Pace
-from .step import Step
+from .step import Step, sampled_draws
 
 
 def keys(kind: str, count: int) -> list[Key]:
@@ -109,11 +110,12 @@ class Law(Recordable, tag="Law"):
         step = Step(n_inputs)
         state = [] if n_states is None else [traced_array(vector(variables("x", n_states)))]
         try:
-            returned = call_traced(function, *state, *extra, step, role=role)
+            convert = partial(as_distribution, role)
+            result = call_traced(function, *state, *extra, step, role=role, convert=convert)
         except TypeError:
             _check_signature(role, function, ["x"] * len(state) + ["y"] * len(extra) + ["step"])
             raise
-        law = cls(role, as_distribution(role, returned), step._draws)
+        law = cls(role, result, step._draws)
         law.inputs_touched = step.u.count if n_inputs is None else n_inputs
         return law
 
@@ -238,6 +240,8 @@ class Law(Recordable, tag="Law"):
         `use` is what was asked of it: "sample", "density" or "moments". `values` are those of
         the parameters.
         """
+        if cause := self._raised(states, row_keys, row, use, values):
+            return cause
         # An invalid draw is NaN in all that follows it, so the first part that fails is the cause.
         for part in self.parts:
             checks = list(part._checks)
@@ -249,6 +253,29 @@ class Law(Recordable, tag="Law"):
             if cause := self._fault(part._expressions(), checks, states, row_keys, row, values):
                 return cause
         return None
+
+    def _raised(
+        self, states: Floats, row_keys: Sequence[Key], row: Floats, use: str, values: Floats | None
+    ) -> str | None:
+        """What the function raises, for the first state at which it raises anything."""
+        seen = variables("y", self.size)
+        is_scored = use == "density" or self.why_no_sample()
+        outputs = [self.log_density(seen, Noise())] if is_scored else self.sample(Noise())
+        if not (faults := reached_faults(outputs)):
+            return None
+        known = {key: np.nan for key in keys("y", self.size) if key not in row_keys}
+        known |= {("param", i): value for i, value in enumerate(() if values is None else values)}
+        conditions = substitute([where for where, _ in faults], known)
+        program = compile_program(conditions, keys("x", states.shape[1]), row_keys)
+        # A fault may depend on a draw, so a few states are tried many times.
+        tried = np.tile(states, (1 + 4096 // len(states) * bool(self.draws), 1))
+        reached = program.evaluate(np.ascontiguousarray(tried.T), row) != 0
+        if not reached.any():
+            return None
+        first = reached.any(axis=0).argmax()
+        at = f" at x = {np.array2string(tried[first], precision=6, separator=', ')}"
+        message = faults[reached[:, first].argmax()][1]
+        return f"in the {self.role}{at if states.shape[1] else ''}: {message}"
 
     def _fault(
         self,
@@ -290,11 +317,7 @@ class Law(Recordable, tag="Law"):
         return None
 
     def sampled_draws(self, noise: Noise) -> dict[Key, Expr]:
-        replaced: dict[Key, Expr] = {}
-        for draw in self.draws:
-            for value in _with(draw._sample(noise), replaced):
-                replaced["draw", len(replaced)] = value
-        return replaced
+        return sampled_draws(self.draws, noise)
 
     def _gaussian_draws(self) -> tuple[dict[Key, Expr], int]:
         replaced: dict[Key, Expr] = {}

@@ -12,7 +12,7 @@ from .._memory import charge, require_memory
 from .._records import Record, Recordable
 from ..distributions import Distribution
 from ..errors import warn
-from ..trace import refuse_randomness
+from ..trace import one_model, refuse_randomness
 from .batch import BatchModel
 from .clock import Clock
 from .compilation import CompiledModel
@@ -59,9 +59,10 @@ class Model(Described, Recordable, tag="Model"):
     ) -> None:
         if n_inputs is not None:
             n_inputs = whole_number("n_inputs", n_inputs)
-        prior = Law.prior(initial, n_inputs)
-        moving = Law.trace("transition", transition, prior.size, n_inputs)
-        seeing = Law.trace("observation", observation, prior.size, n_inputs)
+        with one_model():
+            prior = Law.prior(initial, n_inputs)
+            moving = Law.trace("transition", transition, prior.size, n_inputs)
+            seeing = Law.trace("observation", observation, prior.size, n_inputs)
         self._hold(
             CompiledModel.assemble(
                 [prior, moving, seeing],

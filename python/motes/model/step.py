@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 from ..distributions import Distribution
+from ..distributions.base import Noise
+from ..distributions.branching import LoopSeed, noise_in_loop
 from ..distributions.composite import drawn_value
-from ..trace import Expr, input_vector, symbol
+from ..trace import Drawing, Expr, Key, input_vector, rules_in, substitute, symbol
+
+rules_in("motes.model.generators", library="numpy.random")
+rules_in("motes.model.generators", library="random")
 
 
-class Step:
+class Step(Drawing):
     """What a model function may know about the step that ends at the current row.
 
     Attributes:
@@ -19,14 +25,14 @@ class Step:
         u: the row's inputs, a 1-D array.
     """
 
-    __slots__ = ("_draws", "dt", "k", "t", "u")
+    __slots__ = ("dt", "k", "t", "u")
 
     def __init__(self, n_inputs: int | None) -> None:
+        super().__init__()
         self.k: Any = symbol("k")
         self.t: Any = symbol("t")
         self.dt: Any = symbol("dt")
         self.u: Any = input_vector(n_inputs)
-        self._draws: list[Distribution] = []
 
     def draw(self, distribution: Distribution) -> Any:
         """A fresh random value, for noise that does not simply add.
@@ -38,7 +44,19 @@ class Step:
         return drawn_value(distribution, self._stand_in)
 
     def _stand_in(self, distribution: Distribution) -> list[Expr]:
-        """Symbols for the draw. Each filter decides later what to put in their place."""
-        first = sum(earlier.size for earlier in self._draws)
-        self._draws.append(distribution)
-        return [symbol("draw", first + index) for index in range(distribution.size)]
+        if noise := noise_in_loop(lambda: Drawing._stand_in(self, LoopSeed(0, 1))[0]):
+            return distribution._sample(noise)
+        return super()._stand_in(distribution)
+
+    def _samples(self) -> dict[Key, Expr]:
+        return sampled_draws(self._draws, Noise("check "))
+
+
+def sampled_draws(draws: Sequence[Distribution], noise: Noise) -> dict[Key, Expr]:
+    """What to put in place of the symbols ("draw", i), to draw them."""
+    replaced: dict[Key, Expr] = {}
+    for draw in draws:
+        values = draw._sample(noise)
+        for value in substitute(values, replaced) if replaced else values:
+            replaced["draw", len(replaced)] = value
+    return replaced

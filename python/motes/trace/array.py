@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 
 from motes.trace.context import REWRITE, module_of, owner, refuse, suspect, unsupported
 from motes.trace.expr import Expr, apply, as_expr, const, typed
-from motes.trace.protocols import INDEX, NUMBER, Method, Traced
+from motes.trace.protocols import INDEX, NUMBER, Handlers, Method, StandIn, Traced
 from motes.trace.scalars import truth
 
 Exprs = NDArray[Any]
 _FLOAT, _BOOL = np.dtype(float), np.dtype(bool)
 
 
-def _in_place(ufunc: np.ufunc) -> Method:
+def in_place(ufunc: np.ufunc) -> Method:
     return lambda self, other: ufunc(self, other, out=(self,))
 
 
@@ -42,17 +42,17 @@ class TracedArray(Traced):
         self.label: str | None = None
 
     __hash__ = None  # type: ignore[assignment]
-    __iadd__ = _in_place(np.add)
-    __isub__ = _in_place(np.subtract)
-    __imul__ = _in_place(np.multiply)
-    __itruediv__ = _in_place(np.divide)
-    __ifloordiv__ = _in_place(np.floor_divide)
-    __imod__ = _in_place(np.remainder)
-    __ipow__ = _in_place(np.power)
-    __imatmul__ = _in_place(np.matmul)
-    __iand__ = _in_place(np.bitwise_and)
-    __ior__ = _in_place(np.bitwise_or)
-    __ixor__ = _in_place(np.bitwise_xor)
+    __iadd__ = in_place(np.add)
+    __isub__ = in_place(np.subtract)
+    __imul__ = in_place(np.multiply)
+    __itruediv__ = in_place(np.divide)
+    __ifloordiv__ = in_place(np.floor_divide)
+    __imod__ = in_place(np.remainder)
+    __ipow__ = in_place(np.power)
+    __imatmul__ = in_place(np.matmul)
+    __iand__ = in_place(np.bitwise_and)
+    __ior__ = in_place(np.bitwise_or)
+    __ixor__ = in_place(np.bitwise_xor)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,6 +72,11 @@ class TracedArray(Traced):
         return self._data.dtype.hasobject
 
     @property
+    def root(self) -> TracedArray:
+        """The array that this and its fellow views were taken from."""
+        return self._views[0]
+
+    @property
     def flat(self) -> _Flat:
         return _Flat(self)
 
@@ -80,20 +85,16 @@ class TracedArray(Traced):
 
     def __iter__(self) -> Iterator[Any]:
         # By index, as a write during the loop may move the data.
-        return (self.derive(self._data[i]) for i in range(len(self)))
+        return (self[i] for i in range(len(self)))
 
     def __contains__(self, value: Any) -> bool:
         return bool((self == value).any())
 
     def __getitem__(self, key: Any) -> Any:
-        from motes.trace.indexing import get_item
-
-        return get_item(self, key)
+        return self.alike(Handlers.get_item(self, key))
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        from motes.trace.indexing import set_item
-
-        set_item(self, key, value)
+        Handlers.set_item(self, key, value)
 
     def __index__(self) -> int:
         return operator.index(self._plain(*INDEX))
@@ -117,11 +118,9 @@ class TracedArray(Traced):
             raise AttributeError(f"an array has no attribute {name!r}")
         if is_traced(self):
             raise unsupported(f"the array attribute .{name}")
-        from motes.trace.dispatch import call_plain
-
         member = getattr(np.ndarray, name)
         if callable(member):
-            return lambda *args, **kwargs: call_plain(member, (self, *args), kwargs)
+            return lambda *args, **kwargs: Handlers.plain(member, (self, *args), kwargs)
         return getattr(self._plain(*NUMBER), name)
 
     def __repr__(self) -> str:
@@ -133,12 +132,29 @@ class TracedArray(Traced):
     def copy(self, order: Any = "C") -> TracedArray:
         twin = TracedArray(self._data.copy(order), self.dtype)
         twin.label = self.label
-        return twin
+        copied: TracedArray = self.alike(twin)
+        return copied
 
-    __copy__ = copy
+    def __deepcopy__(self, memo: Any = None) -> TracedArray:
+        return self.copy("K")
 
-    def __deepcopy__(self, memo: Any) -> TracedArray:
-        return self.copy()
+    __copy__ = __deepcopy__
+
+    def alike(self, result: Any) -> Any:
+        """A result that was computed from this array, in the class that numpy would give it."""
+        return result
+
+    def view(self, dtype: Any = None, type: Any = None) -> Any:
+        kind, whole = plain(type or dtype), self.derive(self._data.view())
+        if kind is None:
+            return self.alike(whole)
+        if kind is np.ndarray or kind is TracedArray:
+            return whole
+        if hasattr(kind, "over"):
+            return kind.over(whole, self)
+        if is_traced(self) or kind is np.matrix:
+            raise unsupported(f"a view as {kind}")
+        return Handlers.plain(np.ndarray.view, (self, kind), {})
 
     def fill(self, value: Any) -> None:
         self[...] = value
@@ -158,7 +174,8 @@ class TracedArray(Traced):
         values = constants(self._data)
         if values is None:
             raise refuse(problem, mend)
-        values = values.astype(self.dtype)
+        values, numbers = np.empty_like(self._data, dtype=self.dtype), values
+        values[...] = numbers
         # A write to this copy would be lost.
         values.flags.writeable = False
         return values
@@ -167,12 +184,16 @@ class TracedArray(Traced):
         """Wrap a part of this array's data, keeping track of views."""
         if not isinstance(data, np.ndarray):
             return data
-        if self.symbolic:
-            return TracedArray(data, self.dtype)
-        part = TracedArray(data)
-        if self._views[0]._data.flags.writeable and owner(data) is owner(self._data):
+        is_view = owner(data) is owner(self._data)
+        return self.share(TracedArray.__new__(TracedArray), data, is_view)
+
+    def share(self, part: TracedArray, data: NDArray[Any], is_view: bool = True) -> TracedArray:
+        """Set up `part` to hold data that came from this array."""
+        TracedArray.__init__(part, data, self.dtype if self.symbolic else None)
+        if is_view and self.root._data.flags.writeable:
             part._views = self._views
-            self._views.append(part)
+            # Only numbers have yet to move.
+            self._views += [] if self.symbolic else [part]
         return part
 
     def locked(self) -> TracedArray:
@@ -183,8 +204,8 @@ class TracedArray(Traced):
     def require_writable(self) -> None:
         if not self._data.flags.writeable:
             raise refuse(
-                "this array is read-only: it comes from outside the function, from step.u or "
-                "from indexing with a traced value",
+                "this array is read-only: it is large and from outside the function, or it comes "
+                "from step.u or from indexing with a traced value",
                 "work on a copy, as in F = F0.copy(); what must last belongs in the state",
             )
 
@@ -261,7 +282,7 @@ def expressions(value: Any) -> Exprs:
         raise TypeError("expected real numbers, got an array with masked entries")
     array = np.asarray(value)
     if array.dtype.kind in "biuf":
-        return pack(map(const, array.ravel().tolist()), array.shape)
+        return laid_out(pack(map(const, array.ravel().tolist()), array.shape), array)
     if array.dtype.hasobject and isinstance(value, np.ndarray):
         if all(type(item) is Expr for item in array.flat):
             return array
@@ -273,6 +294,15 @@ def expressions(value: Any) -> Exprs:
         )
     found = f"an array of {array.dtype}" if array.ndim else type(value).__name__
     raise TypeError(f"expected real numbers, got {found}")
+
+
+def laid_out(exprs: Exprs, model: NDArray[Any]) -> Exprs:
+    """The same entries, with their axes in memory in the order that the model's are."""
+    if model.flags.c_contiguous and exprs.flags.c_contiguous:
+        return exprs
+    result = np.empty_like(model, dtype=object, subok=False)
+    result[...] = exprs
+    return result
 
 
 def _stack(parts: list[Exprs], shape: tuple[int, ...]) -> Exprs:
@@ -344,6 +374,8 @@ def plain(value: Any) -> Any:
     """Replace constant traced values, also inside lists and tuples, by plain ones."""
     if isinstance(value, Traced):
         return value._plain("this argument must be a constant", REWRITE)
+    if type(value) is StandIn:
+        return value.real
     if type(value) in (list, tuple):
         return type(value)(map(plain, value))
     if isinstance(value, np.ndarray) and value.dtype.hasobject and is_symbolic(value):

@@ -1,83 +1,232 @@
-"""Call a model function on traced values."""
+"""Call a model function on traced values, and check what was recorded."""
 
 from __future__ import annotations
 
+import sys
 import threading
-from collections.abc import Callable
-from copy import deepcopy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 from motes.errors import TraceError
-from motes.trace import memory, randomness
+from motes.trace import memory
 from motes.trace.array import TracedArray, is_traced
-from motes.trace.blame import is_to_blame
-from motes.trace.context import REWRITE, Place, Trace, current, explain, is_library, module_of
-from motes.trace.expr import Expr
+from motes.trace.check import Check, can_check
+from motes.trace.context import Place, Plan, Trace, current, diagnose, explain, refuse
+from motes.trace.expr import ZERO, Expr, fault
+from motes.trace.graph import symbols
+from motes.trace.join import Conflict
 from motes.trace.lens import Lens
 from motes.trace.library_view import original
+from motes.trace.loops import join_all
+from motes.trace.paths import Restart, Run, explore, replan
+from motes.trace.randomness import MEND, PROBLEM, Drawing, shared_generators
+from motes.trace.results import cases, spoiled
+from motes.trace.scalars import select
+from motes.trace.selection import Selection
+from motes.trace.state import Snapshot, World, is_same, read
+
+Faults = list[tuple[Expr, str]]
 
 
-def call_traced(function: Callable[..., Any], *args: Any, role: str) -> Any:
-    """Call a private twin of a user's function, in which plain numpy can be traced.
+def call_traced(
+    function: Callable[..., Any],
+    *args: Any,
+    role: str,
+    convert: Callable[[Any], Any] = lambda result: result,
+    faults: Faults | None = None,
+    check: bool = True,
+) -> Any:
+    """Call a private twin of a user's function, in which plain Python and numpy can be traced.
+
+    The function itself is then called on a few points, and must agree with the result. That is
+    left out inside another traced call, where it may refer to traced values.
 
     Args:
         function: any callable.
         args: its arguments. A traced array is copied, so the function may change it.
         role: what the function is to the model, such as "transition", for messages.
+        convert: applied to what the function returns, before the results of branches are joined.
+        faults: takes the condition and the message of each `raise` that the function may reach.
+            Without it they make the result NaN.
+        check: whether to check the result.
 
     Raises:
         TraceError: the function does something that cannot be recorded.
     """
-    spare = deepcopy(args) if threading.active_count() > 1 else None
-    trace = Trace(role, next((arg for arg in args if hasattr(arg, "draw")), None))
-    lens = Lens(trace)
-    token = current.set(trace)
+    call, outer = _Call(function, args, role, convert, faults), current.get()
+    if outer is not None:
+        trace, result = call.record(outer.plan)
+        outer.tolerance = max(outer.tolerance, trace.tolerance)
+        return result
+    generators = shared_generators()
+    trace, result = call.record_by_plan()
+    if check:
+        has_moved = any(a and a != b for a, b in zip(generators, shared_generators(), strict=True))
+        if has_moved and threading.active_count() == 1:
+            problem = f"it takes a random number, out of the tracer's sight, that {PROBLEM}"
+            raise explain(problem, MEND, trace.place, role)
+        # Beside other threads only the results can tell, and a draw may repeat a few times.
+        call.check(trace, result, 32 if has_moved else 4)
+        with one_model() as calls:
+            calls.append(call)
+    return result
+
+
+_calls: ContextVar[list[_Call] | None] = ContextVar("motes_calls", default=None)
+
+
+@contextmanager
+def one_model() -> Iterator[list[_Call]]:
+    """The functions that are traced inside this must leave nothing for one another to read."""
+    if (calls := _calls.get()) is not None:
+        yield calls
+        return
+    token = _calls.set(calls := [])
     try:
+        yield calls
+    finally:
+        _calls.reset(token)
+    if changes := {key: change for call in calls for key, change in call.changes.items()}:
+        for call in calls:
+            call.check_memory(changes)
+
+
+@dataclass
+class _Call:
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+    role: str
+    convert: Callable[[Any], Any]
+    faults: Faults | None
+    changes: memory.Changes = field(default_factory=dict)
+
+    def record_by_plan(self, unknown: memory.Changes | None = None) -> tuple[Trace, Any]:
+        """Most functions need no rewriting, so that is tried only when something is refused."""
+        plan = Plan()
+        while True:
+            try:
+                return self.record(plan, unknown)
+            except Restart:
+                plan.changed = False
+            except TraceError:
+                if plan.thorough:
+                    raise
+                plan.thorough = True
+
+    def record(self, plan: Plan, unknown: memory.Changes | None = None) -> tuple[Trace, Any]:
+        step = next((arg for arg in self.args if isinstance(arg, Drawing)), None)
+        copies, outer = memory.Memory(unknown), current.get()
+        trace = Trace(self.role, plan, _definition(self.function), step, Run(), copies.world)
+        trace.frame, trace.first_draw = sys._getframe(), len(step._draws) if step else 0
+        token = current.set(trace)
         try:
-            result = lens.see_callable(function)(*map(_private, args))
-        except Exception as error:
-            if spare is None:
-                lens.generators.restore()
-            if clearer := _diagnose(error, trace):
+            result = self._explore(trace, copies)
+            if self.faults is not None:
+                self.faults[:] = trace.faults
+            elif trace.faults:
+                marker = ZERO
+                for where, message in reversed(trace.faults):
+                    marker = select(where, fault(message), marker)
+                result = spoiled(result, marker)
+            return trace, result
+        except BaseException as error:
+            if step:
+                step._rewind(trace.first_draw)
+            if plan.changed:
+                raise Restart from None
+            if isinstance(error, Exception) and (clearer := diagnose(error, trace, is_traced)):
                 raise clearer from error
             raise
-        drew, name = lens.generators.moved(), lens.memory.changed()
-        if spare is not None:
-            # The arguments are part of the outcome, since a step keeps what was drawn from.
-            evidence = (result, args), partial(_rehearse, function, spare, role)
-            drew = drew and is_to_blame(lambda lens: lens.generators.moved(), *evidence)
-            if name and not is_to_blame(lambda lens: lens.memory.changed(), *evidence):
-                name = None
-        if drew:
-            lens.generators.restore()
-        if failure := trace.fatal or trace.swallowed():
-            raise failure
-        if drew or lens.may_have_drawn():
-            problem = (
-                f"this function or one it calls takes a random number that {randomness.PROBLEM}"
-            )
-            raise explain(problem, randomness.MEND, _definition(function))
-        if name:
-            raise explain(memory.problem(name), memory.MEND, _definition(function))
-        return original(result)
-    finally:
-        trace.refusal = trace.fatal = None
-        trace.errors.clear()
-        current.reset(token)
+        finally:
+            trace.refusal = trace.fatal = trace.frame = None
+            trace.errors.clear()
+            current.reset(token)
+            if outer is not None:
+                outer.draws_in_loop |= trace.draws_in_loop
 
+    def _explore(self, trace: Trace, copies: memory.Memory) -> Any:
+        twin = Lens(copies, trace).see_callable(self.function)
+        start, self.changes = Snapshot(copies.world), {}
 
-def _rehearse(function: Callable[..., Any], args: tuple[Any, ...], role: str) -> tuple[Lens, Any]:
-    """Call it once more, only to see what it does."""
-    lens, args = Lens(trace := Trace(role)), deepcopy(args)
-    token = current.set(trace)
-    try:
-        return lens, (lens.see_callable(function)(*map(_private, args)), args)
-    except Exception:
-        # It did not fail the first time, so this counts as another outcome.
-        return lens, None
-    finally:
-        current.reset(token)
+        def once() -> tuple[Snapshot, Any]:
+            start.restore()
+            trace.aliases.clear()
+            trace.copies.clear()
+            result = self._plain(twin(*map(_private, self.args)))
+            if failure := trace.fatal or trace.swallowed():
+                raise failure
+            for holder, contents, sites in trace.copies.values():
+                if not is_same(read(holder), contents):
+                    replan(sites)
+            if trace.plan.changed:
+                raise Restart
+            self.changes |= copies.changes()
+            cases(result)
+            return Snapshot(World(shared=copies.world.shared), [result]), result
+
+        ways, trace.faults = explore(once, None)
+        if not ways:
+            raise trace.raised or refuse("no way through it ends", "let its loops end")
+        result = join_all([(where, *way) for where, way in ways], [], [])
+        if len(ways) > 1:
+            cases(self._plain(result))
+        return result
+
+    def _plain(self, result: Any) -> Any:
+        if type(result) is Conflict:
+            result.use()
+        return self.convert(result.settled() if type(result) is Selection else original(result))
+
+    def check(self, trace: Trace, result: Any, n_points: int) -> None:
+        if not (can_check(trace, self.args) and cases(result)):
+            return
+        function = self.function
+        if trace.drew_by_rule or not all(change.is_tally for change in self.changes.values()):
+            # Its own draws are not the tape's, and its scratch work would spoil the originals.
+            function = Lens(memory.Memory(), None).see_callable(function)
+        token = _calls.set(None)
+        try:
+            check = Check(trace, self.args, result, n_points)
+            found = check.against(lambda *args: self._plain(function(*args)))
+        finally:
+            _calls.reset(token)
+        if found is None:
+            return
+        name = getattr(_unwrapped(self.function), "__qualname__", type(self.function).__name__)
+        problem = f"at {found.point}, {name} {found.what}"
+        mend = (
+            "look for a test of a value's type or identity, a `try`, a random number that does "
+            "not come from step.draw, or something that is changed for the next call"
+        )
+        if self.changes:
+            problem += f"; {memory.problem(next(iter(self.changes.values())).name)}"
+            mend = memory.MEND
+        error = explain(problem, mend, trace.place, self.role)
+        vars(error)["disagreement"] = found
+        raise error
+
+    def check_memory(self, changes: memory.Changes) -> None:
+        probe = _Call(self.function, self.args, self.role, self.convert, [])
+        kinds = []
+        # If it cannot take symbols there, the check on plain numbers has to do.
+        with suppress(Exception):
+            trace, result = probe.record_by_plan(changes)
+            draws = trace.step._new_draws(trace.first_draw) if trace.step else []
+            if trace.step:
+                trace.step._rewind(trace.first_draw)
+            found = [
+                case for part in (result, *(d.distribution for d in draws)) for case in cases(part)
+            ]
+            exprs = [entry for _, parts in found for array in parts.arrays for entry in array.flat]
+            exprs += [where for where, _ in (*found, *trace.faults)]
+            kinds = sorted(kind for kind, _ in symbols(exprs) if kind.startswith(memory.KEPT))
+        if kinds:
+            name = kinds[0].removeprefix(memory.KEPT)
+            raise explain(memory.problem(name), memory.MEND, trace.place, self.role)
 
 
 def _private(argument: Any) -> Any:
@@ -93,35 +242,11 @@ def _is_state(item: Expr) -> bool:
     return item.op == "symbol" and item.value[0] == "x"
 
 
+def _unwrapped(function: Any) -> Any:
+    return _unwrapped(function.func) if isinstance(function, partial) else function
+
+
 def _definition(function: Any) -> Place | None:
-    while isinstance(function, partial):
-        function = function.func
+    function = _unwrapped(function)
     code = getattr(function, "__code__", None) or getattr(function.__call__, "__code__", None)
     return (code.co_filename, code.co_firstlineno) if code else None
-
-
-def _diagnose(error: Exception, trace: Trace) -> TraceError | None:
-    """The TraceError behind an exception, if it came of a library meeting a traced value."""
-    if trace.fatal:
-        return None if error is trace.fatal else trace.fatal
-    entries, entry = [], error.__traceback__
-    while entry is not None:
-        entries.append(entry)
-        entry = entry.tb_next
-    own = [i for i, entry in enumerate(entries) if not is_library(module_of(entry.tb_frame))]
-    if not own:
-        return None
-    last, inner = entries[own[-1]], entries[own[-1] + 1 :]
-    place = (last.tb_frame.f_code.co_filename, last.tb_lineno)
-    # An error that the tracer raises under numpy already says what is wrong.
-    known = ("motes.", "numpy") if isinstance(error, TraceError) else "motes."
-    if inner and not module_of(inner[0].tb_frame).startswith(known):
-        frame = inner[0].tb_frame
-        if is_traced(list(frame.f_locals.values())):
-            name = f"{module_of(frame).partition('._')[0]}.{frame.f_code.co_name}"
-            return explain(f"{name} cannot be applied to traced values", REWRITE, place)
-    if isinstance(error, TraceError):
-        return None
-    if trace.refusal and trace.refusal[:2] == (last.tb_frame, last.tb_lasti):
-        return explain(*trace.refusal[2:], place)
-    return None

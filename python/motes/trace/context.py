@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-import linecache
+import itertools
 import os
 import sys
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
-from types import FrameType
+from types import FrameType, TracebackType
 from typing import Any
 
 import numpy as np
 
 from motes.errors import TraceError
+from motes.trace.source import source_lines
 
 _LIBRARIES = frozenset(
     {"numpy", "scipy", "pandas", "matplotlib", "numba", "jax", "torch", "sympy", "mpmath"}
@@ -22,6 +24,24 @@ _READY_MODELS = ("motes.models.", "motes.localization.")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__)
 
 Place = tuple[str, int]
+#: A branch or a loop: its file, line and columns.
+Site = tuple[str, int, int, int]
+
+
+@dataclass
+class Plan:
+    """How to record a function, as learned from the attempts so far. Nested calls share it.
+
+    Attributes:
+        thorough: whether functions are rewritten, and built-ins replaced.
+        levels: how each site is handled, if not in the best way. See `flow`.
+        changed: whether this attempt is void.
+    """
+
+    thorough: bool = False
+    levels: dict[Site, int] = field(default_factory=dict)
+    changed: bool = False
+    serial: Iterator[int] = field(default_factory=itertools.count)
 
 
 @dataclass
@@ -29,8 +49,26 @@ class Trace:
     """What one call of a model function has gathered so far."""
 
     role: str
+    plan: Plan
+    # Where the function is defined.
+    place: Place | None
     # The argument whose `draw` gives random values, if there is one.
-    step: Any = None
+    step: Any
+    run: Any
+    world: Any
+    frame: FrameType | None = None
+    first_draw: int = 0
+    drew_by_rule: bool = False
+    draws_in_loop: bool = False
+    # How far a rule's result may be from its library's.
+    tolerance: float = 0.0
+    faults: list[tuple[Any, str]] = field(default_factory=list)
+    # The first exception that became a fault.
+    raised: Exception | None = None
+    # A joined array, one that it was joined from, and the condition under which they are one.
+    aliases: list[tuple[Any, Any, Any]] = field(default_factory=list)
+    # Other joined objects and their sources, which must not change: with contents and sites.
+    copies: dict[int, tuple[Any, Any, Any]] = field(default_factory=dict)
     tables: dict[Any, Any] = field(default_factory=dict)
     # The ids of arrays whose memory the function cannot write to.
     unchanging: set[int] = field(default_factory=set)
@@ -52,6 +90,14 @@ class Trace:
 
 
 current: ContextVar[Trace | None] = ContextVar("motes_trace", default=None)
+#: The `step` of a function that is being checked on plain numbers.
+plain_step: ContextVar[Any] = ContextVar("motes_plain_step", default=None)
+
+
+def approximate(tolerance: float) -> None:
+    """Say that a rule's result may differ from its library's by this share, plus this amount."""
+    if trace := current.get():
+        trace.tolerance = max(trace.tolerance, tolerance)
 
 
 @cache
@@ -80,30 +126,78 @@ def module_of(frame: FrameType) -> str:
     return str(frame.f_globals.get("__name__"))
 
 
-def explain(problem: str, mend: str, place: Place | None) -> TraceError:
+def locate(place: Place | None) -> list[str]:
+    """The lines of a message that show a place."""
+    if place is None:
+        return []
+    source = "".join(source_lines(place[0])[place[1] - 1 : place[1]]).strip()
+    return [f'  File "{place[0]}", line {place[1]}', *([f"    {source}"] if source else [])]
+
+
+def explain(problem: str, mend: str, place: Place | None, role: str | None = None) -> TraceError:
     """An error that shows the problem, the source line at `place` and the mend."""
     trace = current.get()
-    lines = [f"cannot trace {trace.role}: {problem}" if trace else problem]
-    if place:
-        lines.append(f'  File "{place[0]}", line {place[1]}')
-        if source := linecache.getline(*place).strip():
-            lines.append(f"    {source}")
+    role = role or (trace.role if trace else None)
+    lines = [f"cannot trace {role}: {problem}" if role else problem, *locate(place)]
     error = TraceError("\n".join([*lines, f"Mend: {mend}"]))
     if trace:
         trace.errors.append(error)
     return error
 
 
-def suspect(problem: str, mend: str) -> Place | None:
-    """Note what to report if the user's current instruction fails, and return its place."""
+def user_frame() -> FrameType | None:
+    """The innermost frame of the user's code."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None and is_library(module_of(frame)):
         frame = frame.f_back
-    if frame is None:
-        return None
-    if trace := current.get():
+    return frame
+
+
+def _entries(error: BaseException) -> tuple[TracebackType | None, list[TracebackType]]:
+    """The last of a traceback's entries that is in the user's code, and those after it."""
+    last, inner, entry = None, [], error.__traceback__
+    while entry is not None:
+        inner.append(entry)
+        if not is_library(module_of(entry.tb_frame)):
+            last, inner = entry, []
+        entry = entry.tb_next
+    return last, inner
+
+
+def user_place(error: BaseException | None = None) -> Place | None:
+    """The user's line that is running, or that an error came from."""
+    if error and (entry := _entries(error)[0]):
+        return entry.tb_frame.f_code.co_filename, entry.tb_lineno
+    frame = user_frame()
+    return frame and (frame.f_code.co_filename, frame.f_lineno)
+
+
+def suspect(problem: str, mend: str) -> Place | None:
+    """Note what to report if the user's current instruction fails, and return its place."""
+    if (trace := current.get()) and (frame := user_frame()):
         trace.refusal = (frame, frame.f_lasti, problem, mend)
-    return frame.f_code.co_filename, frame.f_lineno
+    return user_place()
+
+
+def diagnose(error: Exception, trace: Trace, is_traced: Callable[[Any], bool]) -> TraceError | None:
+    """The TraceError behind an exception, if it came of a library meeting a traced value."""
+    if trace.fatal:
+        return None if error is trace.fatal else trace.fatal
+    last, inner = _entries(error)
+    if last is None:
+        return None
+    # An error that the tracer raises under numpy already says what is wrong.
+    known = ("motes.", "numpy") if isinstance(error, TraceError) else "motes."
+    frames = (entry.tb_frame for entry in inner)
+    frame = next((f for f in frames if module_of(f) != "motes.trace.library_view"), None)
+    if frame and not module_of(frame).startswith(known) and is_traced([*frame.f_locals.values()]):
+        name = f"{module_of(frame).partition('._')[0]}.{frame.f_code.co_name}"
+        return explain(f"{name} cannot be applied to traced values", REWRITE, user_place(error))
+    if isinstance(error, TraceError):
+        return None
+    if trace.refusal and trace.refusal[:2] == (last.tb_frame, last.tb_lasti):
+        return explain(*trace.refusal[2:], user_place(error))
+    return None
 
 
 def refuse(problem: str, mend: str) -> TraceError:

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 from motes.errors import TraceError
 from motes.trace.array import Exprs, pack
-from motes.trace.expr import ONE, ZERO, Expr, Key, apply, typed
+from motes.trace.expr import ONE, ZERO, Expr, Key, apply, symbol, typed
 from motes.trace.gamma import digamma
-from motes.trace.graph import roots, walk
+from motes.trace.graph import Body, roots, walk, wanted_results
+from motes.trace.guards import Gradient, Guards
 from motes.trace.operations import COMPARISONS, TABLE_ARITY
 from motes.trace.scalars import exp, log, product, select, total
 
 _STEPWISE = {*COMPARISONS, *TABLE_ARITY, "sign", "floor", "ceil", "trunc", "rint", "floordiv"}
+_STEPWISE.add("scramble")
 _ERF_SLOPE = 2 / math.sqrt(math.pi)
 
 
@@ -73,27 +76,69 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "lgamma": (lambda r, a: digamma(a),),
 }
 
-Gradient = dict[Key, Expr]
-
 
 def jacobian(exprs: Any, keys: Iterable[Key]) -> Exprs:
     """The derivative of each expression by each symbol: an object array (len(exprs), len(keys)).
 
     An expression that does not depend on a symbol gets the constant 0. Steps and tables have
-    derivative 0, and a choice has that of the branch taken. Apply it twice for second derivatives.
+    derivative 0, and a choice has that of the branch taken, unless that is a mere guard (see
+    `guards`). Apply it twice for second derivatives.
     """
     outputs, unknowns = roots(exprs), list(keys)
-    wanted = set(unknowns)
-    gradients: dict[int, Gradient] = {}
-    for node in _smooth_nodes(outputs):
-        if node.op == "symbol":
-            gradient = {node.value: ONE} if node.value in wanted else {}
-        else:
-            inner = [gradients.get(id(arg), {}) for arg in node.args]
-            gradient = _chain(node, inner) if any(inner) and node.op not in _STEPWISE else {}
-        gradients[id(node)] = {k: d for k, d in gradient.items() if d.op != "const" or d.value}
-    entries = [gradients[id(node)].get(key, ZERO) for node in outputs for key in unknowns]
+    seeds = {key: {key: ONE} for key in unknowns}
+    gradients = _forward(
+        outputs, seeds, Guards(unknowns, _smooth_nodes, partial(_forward, seeds=seeds))
+    )
+    entries = [gradient.get(key, ZERO) for gradient in gradients for key in unknowns]
     return pack(entries, (len(outputs), len(unknowns)))
+
+
+def _forward(
+    outputs: list[Expr], seeds: dict[Key, Gradient], guards: Guards | None = None
+) -> list[Gradient]:
+    """The outputs' gradients, given those of the symbols."""
+    nodes = _smooth_nodes(outputs)
+    wanted = wanted_results(nodes)
+    gradients: dict[int, Gradient] = {}
+    loops: dict[int, dict[int, Gradient]] = {}
+    if guards:
+        guards.find(nodes)
+    for node in nodes:
+        inner = [gradients.get(id(arg), {}) for arg in node.args]
+        if node.op == "symbol":
+            gradient = seeds.get(node.value, {})
+        elif node.op == "loop":
+            loops[id(node)] = _through_loop(node, inner, wanted[id(node)]) if any(inner) else {}
+            continue
+        elif node.op == "result":
+            gradient = loops[id(node.args[0])].get(node.value, {})
+        elif any(inner) and node.op not in _STEPWISE:
+            gradient = _chain(node, guards.fill(node, inner) if guards else inner)
+        else:
+            continue
+        gradients[id(node)] = {k: d for k, d in gradient.items() if d.op != "const" or d.value}
+    return [gradients.get(id(node), {}) for node in outputs]
+
+
+def _through_loop(loop: Expr, inner: list[Gradient], wanted: set[int]) -> dict[int, Gradient]:
+    """The gradients of a loop's variables, from a second loop that carries them along."""
+    body: Body = loop.value
+    live, starts = body.feeding(wanted, _smooth_nodes), list(loop.args)
+    tangents: list[Gradient] = [{} for _ in starts]
+    found = dict(enumerate(inner))
+    # A derivative spreads from one variable to another with each turn, until none is new.
+    while new := [(j, key) for j in found for key in found[j] if key not in tangents[j]]:
+        for j, key in new:
+            tangents[j][key] = symbol("input", len(starts))
+            starts.append(inner[j].get(key, ZERO))
+        seeds = {("input", j): tangent for j, tangent in enumerate(tangents)}
+        found = dict(zip(live, _forward([body.updates[j] for j in live], seeds), strict=True))
+    updates = {d.value[1]: found[j].get(key, ZERO) for j in live for key, d in tangents[j].items()}
+    wider = Expr("loop", tuple(starts), Body(body.updates | updates, body.limit))
+    return {
+        j: {key: Expr("result", (wider,), d.value[1]) for key, d in tangents[j].items()}
+        for j in wanted
+    }
 
 
 def _smooth_nodes(outputs: list[Expr]) -> list[Expr]:

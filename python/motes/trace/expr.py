@@ -20,7 +20,7 @@ from motes.trace.operations import (
     UFUNCS,
     Floats,
 )
-from motes.trace.protocols import INDEX, Traced
+from motes.trace.protocols import INDEX, Handlers, Traced
 
 Key = tuple[str, int]
 
@@ -52,9 +52,10 @@ class Expr(Traced):
     `==` builds a node, so compare with `is` and key dictionaries on `id()`.
 
     Attributes:
-        op: the name of the operation, or "const" or "symbol".
+        op: the name of the operation, or "const", "symbol", "fault", "loop" or "result".
         args: the operands.
-        value: a constant's float, a symbol's key, or a table operation's read-only table.
+        value: a constant's float, a symbol's key, a table operation's read-only table, a fault's
+            message, a loop's `Body`, or which of its loop's variables a result is.
         boolean: whether numpy would hold this as a bool, which decides what `+` and `~` mean.
     """
 
@@ -100,7 +101,7 @@ class Expr(Traced):
         return bool(self.value) if self.boolean else self.value
 
     def __index__(self) -> int:
-        value = self._plain(*INDEX)
+        value = Handlers.settled(self)._plain(*INDEX)
         if value % 1 != 0:
             raise TypeError(f"{value} cannot be interpreted as an integer")
         return int(value)
@@ -109,12 +110,20 @@ class Expr(Traced):
         # Otherwise `step.k in {3, 5}` would be False for every row.
         trace, caller = current.get(), module_of(sys._getframe(1))
         if trace and not (caller.startswith("motes.") and is_library(caller)):
+            if (settled := Handlers.settled(self)).op == "const":
+                return hash(settled.value)
             trace.fatal = refuse(
-                "a traced value cannot be looked up in a dict, a set or a cache",
-                "index an array with it, or use np.isin(value, [...]) with np.where",
+                "a traced value cannot be hashed, as a set, a cache or a dict's methods need",
+                "write table[value] and `value in table`, or index an array with it",
             )
             raise trace.fatal
         return id(self) >> 4
+
+    def __getitem__(self, key: Any) -> Any:
+        """As for numpy's scalars: `value[None]` is an array."""
+        return np.reshape(self, ())[key]  # type: ignore[call-overload]
+
+    __iter__ = None
 
     def copy(self) -> Expr:
         return self
@@ -123,12 +132,6 @@ class Expr(Traced):
 
     def __deepcopy__(self, memo: Any) -> Expr:
         return self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A flat record, as pickle would recurse through the operands.
-        from motes.trace.record import to_record, unpickle
-
-        return unpickle, (to_record([self]), self.boolean)
 
     def __format__(self, spec: str) -> str:
         return format(self.value, spec) if self.op == "const" else repr(self)
@@ -157,6 +160,11 @@ ZERO, ONE, NAN = const(0.0), const(1.0), const(math.nan)
 def symbol(kind: str, index: int = 0) -> Expr:
     """An unknown, such as `symbol("x", 2)`. Symbols with one key are the same unknown."""
     return Expr("symbol", (), (kind, int(index)))
+
+
+def fault(message: str) -> Expr:
+    """A NaN that can say why it is one."""
+    return Expr("fault", (), message)
 
 
 def as_expr(value: Any) -> Expr:

@@ -8,20 +8,35 @@ from typing import Any
 
 import numpy as np
 
-from motes.trace.array import Exprs, each, expressions, is_traced, plain, traced_array
-from motes.trace.context import refuse
+from motes.trace.array import Exprs, TracedArray, each, expressions, is_traced, plain, traced_array
 from motes.trace.expr import NAN, ZERO, Expr, apply, const, snapshot, table_node
 from motes.trace.operations import Floats
-from motes.trace.protocols import Method
-from motes.trace.scalars import RULES, is_nan, logical_or, select, total
+from motes.trace.protocols import Method, Traced
+from motes.trace.scalars import RULES, is_nan, logical_or, product, select, total
+
+
+def _non_zero(a: Any) -> tuple[Any, ...]:
+    """Their number depends on the state, so this forks the recording at each entry."""
+    entries = expressions(a)
+    found = np.reshape([bool(entry) for entry in entries.flat], entries.shape).nonzero()
+    return tuple(map(TracedArray, found))
+
+
+def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
+    values = traced_array(x)
+    if isinstance(condlist, Traced) and np.ndim(condlist) <= values.ndim:
+        condlist = [condlist]
+    if len(funclist) - len(condlist) not in (0, 1):
+        raise ValueError(f"{len(condlist)} conditions need as many functions, or one more")
+    pieces = [f(values.flatten(), *args, **kwargs) if callable(f) else f for f in funclist]
+    pieces = [np.reshape(p, values.shape) if np.ndim(p) else p for p in pieces]
+    # The last condition that holds is the one that counts.
+    return _select(list(condlist)[::-1], pieces[: len(condlist)][::-1], (*pieces, 0)[len(condlist)])
 
 
 def _where(condition: Any, x: Any = None, y: Any = None) -> Any:
     if x is None or y is None:
-        raise refuse(
-            "np.where(condition) would give a number of indices that is not known in advance",
-            "use np.where(condition, a, b)",
-        )
+        return _non_zero(condition)
     return each(select, condition, x, y)
 
 
@@ -111,11 +126,18 @@ def _interp(
     below = read_value(ZERO) if left is None else left
     above = last_value if right is None else right
 
+    # The last knot belongs to the last piece, and has its slope.
+    before = const(max(last - 1, 0))
+    last_slope = (last_value - read_value(before)) / (last_point - read_point(before))
+    last_slope = select(abs(last_slope) < math.inf, last_slope, ZERO)
+
     def rule(item: Expr, count: Expr) -> Expr:
         start = apply("max", apply("min", count, last) - 1, ZERO)
         point, value = read_point(start), read_value(start)
         slope = (read_value(start + 1) - value) / (read_point(start + 1) - point)
-        end = select(item > last_point, above, last_value)
+        end = select(
+            item > last_point, above, total((last_value, product((last_slope, item - last_point))))
+        )
         inside = select(item >= last_point, end, slope * (item - point) + value)
         return select(item < first_point, below, inside)
 
@@ -177,6 +199,11 @@ FUNCTIONS: dict[Any, Method] = {
     np.interp: _interp,
     np.linspace: _linspace,
     np.isclose: _is_close,
+    np.allclose: lambda *args, **kwargs: traced_array(_is_close(*args, **kwargs)).all(),
+    np.array_equal: lambda a, b: np.shape(a) == np.shape(b) and (traced_array(a) == b).all(),
+    np.nonzero: _non_zero,
+    np.flatnonzero: lambda a: _non_zero(expressions(a).ravel())[0],
+    np.piecewise: _piecewise,
     np.isin: _is_in,
     np.nan_to_num: _nan_to_num,
 }

@@ -20,14 +20,19 @@ from motes.trace.array import (
     pack,
     plain,
 )
-from motes.trace.context import refuse
+from motes.trace.context import current, refuse
 from motes.trace.expr import NAN, Expr, apply, snapshot, table_node, typed
+from motes.trace.paths import this_run
+from motes.trace.protocols import Handlers
 from motes.trace.scalars import select
+from motes.trace.selection import Selection
 
 
 def get_item(array: TracedArray, key: Any) -> Any:
     if type(key) not in (int, slice):
         if is_traced(key):
+            if mask := _mask_in(key):
+                return _select(array, *mask)
             return _gather(array, key)
         key = _plain_key(key)
     try:
@@ -42,13 +47,33 @@ def get_item(array: TracedArray, key: Any) -> Any:
 
 
 def set_item(array: TracedArray, key: Any, value: Any) -> None:
+    _store(array, key, value)
+    # A joined array is a copy, but where its condition holds it is the array that it came from.
+    trace, changed = current.get(), [array.root]
+    links = [
+        (a, b, where)
+        for x, y, where in (trace.aliases if trace else ())
+        for a, b in ((x, y), (y, x))
+    ]
+    for root in changed:
+        for source, target, where in links:
+            if source.root is root and not any(target.root is done for done in changed):
+                here = where & this_run().here()
+                _store(target, ..., each(select, here, source, target).reshape(target.shape))
+                changed.append(target.root)
+
+
+def _store(array: TracedArray, key: Any, value: Any) -> None:
     array.require_writable()
+    if is_traced(key) and (mask := _mask_in(key)):
+        _assign_where(array, *mask, value)
+        return
     traced_key = is_traced(key)
     if not (traced_key or array.symbolic or is_traced(value)):
         array._data[_plain_key(key)] = plain(value)
         return
-    values = expressions(value)
-    if array.dtype.kind in "iu" and not all(a.op == "const" or is_whole(a) for a in values.flat):
+    values = expressions(value.settled() if isinstance(value, Selection) else value)
+    if array.dtype.kind in "iu" and not all(a.op == "const" or _is_integer(a) for a in values.flat):
         raise refuse(
             "this array holds integers, so it would cut the fraction off a traced value",
             "make the array with dtype=float, or store value.astype(int)",
@@ -67,6 +92,19 @@ def set_item(array: TracedArray, key: Any, value: Any) -> None:
     array._data[key] = values
 
 
+def _is_integer(a: Expr) -> bool:
+    """Whether it is made of whole numbers, by operations that keep them whole."""
+    pending, seen = [a], set()
+    while pending:
+        node = pending.pop()
+        if node.op in ("select", "add", "sub", "mul", "neg", "abs", "min", "max", "mod"):
+            pending += [] if id(node) in seen else node.args[node.op == "select" :]
+            seen.add(id(node))
+        elif not (is_whole(node) or (node.op == "symbol" and node.value[0] == "k")):
+            return False
+    return True
+
+
 def _plain_key(key: Any) -> Any:
     if isinstance(key, tuple):
         return tuple(map(_plain_key, key))
@@ -80,18 +118,64 @@ def _is_mask(index: Any) -> bool:
     return is_traced(index) and all(a.boolean for a in expressions(index).flat)
 
 
+def _mask_in(key: Any) -> tuple[tuple[Any, ...], int] | None:
+    """The parts of a key and the position of its traced mask, if it has one."""
+    parts = key if isinstance(key, tuple) else (key,)
+    return next(((parts, i) for i, part in enumerate(parts) if _is_mask(part)), None)
+
+
+def _settle(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The key with each traced mask as it is on this run."""
+    return tuple(
+        np.reshape(list(map(bool, expressions(part).flat)), np.shape(part))
+        if _is_mask(part)
+        else part
+        for part in parts
+    )
+
+
+def _under(array: TracedArray, parts: tuple[Any, ...], position: int) -> tuple[Any, Exprs] | None:
+    """The view that a mask picks from, and the mask, unless the key needs more than that."""
+    mask, before, after = expressions(parts[position]), parts[:position], parts[position + 1 :]
+    if not all(isinstance(part, (int, slice)) for part in (*before, *after)):
+        return None
+    region = get_item(array, (*before, *[slice(None)] * mask.ndim, *after, ...))
+    start = sum(isinstance(part, slice) for part in before)
+    if region.shape[start : start + mask.ndim] != mask.shape:
+        raise IndexError(f"a mask of shape {mask.shape} does not fit an array of {array.shape}")
+    return region, mask.reshape(mask.shape + (1,) * (region.ndim - start - mask.ndim))
+
+
+def _select(array: TracedArray, parts: tuple[Any, ...], position: int) -> Any:
+    found = _under(array, parts, position)
+    if found is None or found[0].ndim != found[1].ndim:
+        return get_item(array, _settle(parts))
+    (region, mask), n_axes = found, np.ndim(parts[position])
+    return Selection(mask.ravel(), region.reshape(-1, *region.shape[n_axes:]).copy())
+
+
+def _assign_where(array: TracedArray, parts: tuple[Any, ...], position: int, value: Any) -> None:
+    if found := _under(array, parts, position):
+        region, mask = found
+        is_whole_row = isinstance(value, Selection) and value.values.size == region.size
+        if is_whole_row and value.has_mask(mask) and region.ndim == mask.ndim:
+            _store(region, ..., each(select, mask, value.values.reshape(region.shape), region))
+            return
+        if not isinstance(value, Selection):
+            values = expressions(value)
+            if values.size == 1 or values.ndim <= mask.ndim - np.ndim(parts[position]):
+                values = values.reshape(()) if values.size == 1 else values
+                _store(region, ..., each(select, mask, values, region))
+                return
+    _store(array, _settle(parts), value)
+
+
 def _locate(shape: tuple[int, ...], key: Any) -> tuple[list[NDArray[Any]], dict[int, Exprs]]:
     """Each result's coordinate along every axis, and the traced ones among them, by axis.
 
     numpy does the work: a traced index is replaced by the positions of its own elements.
     """
     parts = list(key) if isinstance(key, tuple) else [key]
-    if any(map(_is_mask, parts)):
-        raise refuse(
-            "a traced mask would select a number of entries that is not known in advance",
-            "use np.where(mask, a, b), as in a = np.where(mask, 2 * a, a) or "
-            "np.sum(np.where(mask, a, 0))",
-        )
     parts = [expressions(part) if is_traced(part) else _plain_key(part) for part in parts]
     widths = [_axes_used(part) for part in parts]
     if sum(widths) > len(shape):
@@ -174,13 +258,6 @@ def _pick(cells: NDArray[Any], index: Expr) -> Expr:
 
 
 def _scatter(data: Exprs, key: Any, values: Exprs) -> None:
-    parts = key if isinstance(key, tuple) else (key,)
-    masks = [position for position, part in enumerate(parts) if _is_mask(part)]
-    if len(masks) == 1 and all(
-        isinstance(part, (int, slice)) for part in parts if part is not parts[masks[0]]
-    ):
-        _assign_where(data, parts, masks[0], values)
-        return
     shape, targets = _targets(data, key)
     for (cells, index), value in zip(targets, np.broadcast_to(values, shape).flat, strict=True):
         hits = [index == position for position in range(cells.size)]
@@ -191,19 +268,4 @@ def _scatter(data: Exprs, key: Any, values: Exprs) -> None:
         ]
 
 
-def _assign_where(data: Exprs, parts: tuple[Any, ...], position: int, values: Exprs) -> None:
-    mask = expressions(parts[position])
-    before, after = parts[:position], parts[position + 1 :]
-    region = data[(*before, *[slice(None)] * mask.ndim, *after, ...)]
-    start = sum(isinstance(part, slice) for part in before)
-    trailing = region.ndim - start - mask.ndim
-    if region.shape[start : start + mask.ndim] != mask.shape:
-        raise IndexError(f"a mask of shape {mask.shape} does not fit an array of {data.shape}")
-    if values.size == 1:
-        values = values.reshape(())
-    elif values.ndim > trailing:
-        raise refuse(
-            "a traced mask selects an unknown number of entries, so it takes one value",
-            "use a = np.where(mask, values, a)",
-        )
-    region[...] = each(select, mask.reshape(mask.shape + (1,) * trailing), values, region)
+Handlers.get_item, Handlers.set_item = get_item, set_item

@@ -1,8 +1,8 @@
 """Private twins of a user's functions and objects, which see the world ready for tracing.
 
-A twin has the same code as its original. Only what it refers to differs: numpy is
-`numpy_view`, an array is a read-only traced array, a random generator is a guard, and another
-function or object of the user's is its twin. Nothing that others can see is changed.
+A twin does what its original does. Only what it refers to differs: numpy is `numpy_view`, an
+array is a traced array, a library has its rules, and another function, object or container of
+the user's is its twin. Nothing that others can see is changed, so a recording can begin again.
 """
 
 from __future__ import annotations
@@ -10,37 +10,45 @@ from __future__ import annotations
 import builtins
 import inspect
 import io
+import operator
 from abc import ABC, ABCMeta
-from collections import OrderedDict, deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import cache, partial
 from types import (
     CellType,
     FunctionType,
     MappingProxyType,
-    MemberDescriptorType,
     MethodType,
     ModuleType,
     SimpleNamespace,
 )
-from typing import Any, Generic, NoReturn
+from typing import Any, Generic
 
 import numpy as np
 
-from motes.trace import memory
-from motes.trace.array import frozen, is_symbolic, is_traced
-from motes.trace.bytecode import scan
-from motes.trace.context import Trace, explain, is_library, owner, refuse
+from motes.trace import flow, stand_ins
+from motes.trace.array import TracedArray, frozen, is_symbolic
+from motes.trace.context import Trace, is_library, owner, refuse
 from motes.trace.library_view import library_view
-from motes.trace.numpy_view import is_instance, view_of
-from motes.trace.randomness import Watch, guard_for, is_generator
+from motes.trace.memory import MEND, Memory, Spent, problem
+from motes.trace.numpy_view import view_of
+from motes.trace.protocols import StandIn
+from motes.trace.randomness import guard_for
+from motes.trace.rewrite import rewritten
 from motes.trace.rules import rules_for
+from motes.trace.source import global_names
+from motes.trace.state import ATOMS, LARGEST_ARRAY, Global, read, write
+from motes.trace.subclasses import Matrix, Subarray
 
-_ATOMS = (float, int, str, bytes, complex, type(None), np.generic)
 _CACHED = type(cache(len))
+_CONTAINERS = (list, deque, set, dict, OrderedDict, defaultdict)
 _LARGEST_CONTAINER = 2000
 _DEEPEST_DATA = 12
 _LIFE_CYCLE = {"__init_subclass__", "__new__", "__del__"}
+_ARRAY_HOOKS = {"__array_ufunc__", "__array_function__", "__array_wrap__"}
+_REPLACED = ("type", "float", "int", "bool", "range", "min", "max", "any", "all", "sorted")
 # Py_TPFLAGS_BASETYPE.
 _SUBCLASSABLE = 1 << 10
 
@@ -55,18 +63,18 @@ class _ModuleView:
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self.__dict__:
-            raise refuse(memory.problem(name), memory.MEND)
+            raise refuse(problem(name), MEND)
         self.__dict__[name] = value
 
 
 class _Member:
     """A class attribute, seen through the lens when it is first used."""
 
-    def __init__(self, value: Any, lens: Lens) -> None:
-        self._value, self._lens = value, lens
+    def __init__(self, value: Any, see: Callable[[Any], Any]) -> None:
+        self._value, self._see = value, see
 
     def __get__(self, instance: Any, cls: type) -> Any:
-        value, see = self._value, self._lens.see
+        value, see = self._value, self._see
         if isinstance(value, staticmethod):
             return see(value.__func__)
         if isinstance(value, classmethod):
@@ -81,28 +89,42 @@ def _is_plain_class(cls: type) -> bool:
     if type(cls) not in (type, ABCMeta) or is_library(cls.__module__):
         return False
     return bool(cls.__flags__ & _SUBCLASSABLE) and all(
-        base in (object, ABC, Generic)
+        base in (object, ABC, Generic, dict, list, tuple)
         or not (is_library(base.__module__) or _LIFE_CYCLE & vars(base).keys())
+        or "_make" in vars(base)
         for base in cls.__mro__
     )
 
 
-class Lens:
-    """Makes twins, each once, for one call of a model function."""
+def _is_array_class(cls: type) -> bool:
+    """Whether it is the user's own subclass of an array, which leaves the arithmetic to numpy."""
+    own = cls.__mro__[:-2]
+    return cls.__mro__[-2:-1] == (np.ndarray,) and not any(
+        is_library(base.__module__) or _ARRAY_HOOKS & vars(base).keys() for base in own
+    )
 
-    def __init__(self, trace: Trace) -> None:
-        self._trace = trace
-        self.generators = Watch()
-        self.memory = memory.Memory()
+
+class Lens:
+    """Makes twins, each once, for one call of a model function.
+
+    Args:
+        memory: takes each copy of something that can be changed.
+        trace: None for twins that run on plain numbers, and differ only in being private and in
+            their random numbers.
+    """
+
+    def __init__(self, memory: Memory, trace: Trace | None) -> None:
+        self._memory, self._trace = memory, trace
+        self._thorough = trace is not None and trace.plan.thorough
         # Each original is held too, so that its id stays its own.
         self._seen: dict[int, tuple[Any, Any]] = {}
+        self._originals: dict[int, Any] = {}
         self._namespaces: dict[int, dict[str, Any]] = {}
-        self._captured: set[int] = set()
-        self._found_empty: set[tuple[int, str]] = set()
-        self._mentioned = {"__call__"}
-        self._seeding_methods: set[str] = set()
+        self._variables: set[tuple[int, str]] = set()
         self._pending: deque[Callable[[], None]] = deque()
-        self._builtins = {**vars(builtins), "__import__": self._import, "isinstance": is_instance}
+        self._builtins = {**vars(builtins), "__import__": self._import, "__flow__": flow}
+        self._builtins["isinstance"] = stand_ins.is_instance
+        self._builtins |= {name: self.see(self._builtins[name]) for name in _REPLACED}
 
     def see(self, value: Any) -> Any:
         """The twin of a value, or the value itself if it needs none."""
@@ -117,41 +139,44 @@ class Lens:
         call = inspect.getattr_static(type(twin), "__call__", None)
         return MethodType(self.see(call), twin) if isinstance(call, FunctionType) else twin
 
-    def may_have_drawn(self) -> bool:
-        """Whether code names a method, out of the guards' reach, that makes its own generator."""
-        return bool(self._seeding_methods & self._mentioned)
-
     def _import(self, *args: Any, **kwargs: Any) -> Any:
         return self.see(builtins.__import__(*args, **kwargs))
 
+    def _type(self, *args: Any) -> Any:
+        return self.see(stand_ins.type_of(*args)) if len(args) == 1 else type(*args)
+
     def _see(self, value: Any, depth: int) -> Any:
-        if isinstance(value, _ATOMS) or depth > _DEEPEST_DATA:
+        if isinstance(value, ATOMS):
             return value
+        if depth > _DEEPEST_DATA:
+            return self._share(value)
         if id(value) not in self._seen:
-            # A container that holds itself finds the original here.
+            # A tuple that holds itself finds the original here.
             self._seen[id(value)] = (value, value)
-            twin = self._twin(value, depth + 1)
-            self._seen[id(value)] = (value, twin)
-            self._seen.setdefault(id(twin), (twin, twin))
+            self._pair(value, self._twin(value, partial(self._see, depth=depth + 1)))
         return self._seen[id(value)][1]
 
-    def _twin(self, value: Any, depth: int) -> Any:
-        see = partial(self._see, depth=depth)
-        if isinstance(value, np.ndarray):
-            ordinary = type(value) in (np.ndarray, np.memmap) and value.dtype.kind in "biuf"
-            if not ordinary:
-                return value
-            self._trace.unchanging.add(id(owner(value)))
-            return frozen(value)
-        if is_generator(value):
-            self.generators.add(value)
-        if view := library_view(value, self.see):
+    def _pair(self, value: Any, twin: Any) -> Any:
+        self._seen[id(value)] = (value, twin)
+        self._seen.setdefault(id(twin), (twin, twin))
+        return twin
+
+    def _share(self, value: Any) -> Any:
+        self._memory.world.shared.add(id(value))
+        return value
+
+    def _twin(self, value: Any, see: Callable[[Any], Any]) -> Any:
+        if isinstance(value, (np.ndarray, TracedArray)):
+            return self._array(value, see)
+        if value is type:
+            return StandIn(type, self._type)
+        if self._thorough and id(value) in stand_ins.THOROUGH:
+            return stand_ins.THOROUGH[id(value)]
+        view = library_view(value, self.see)
+        if self._trace and view is None:
+            view = guard_for(value) or view_of(value)
+        if view is not None:
             return view
-        kind = value if isinstance(value, type) else type(value)
-        if str(kind.__module__).startswith("scipy.stats"):
-            self._seeding_methods.update(filter(partial(hasattr, kind), ("sample", "random")))
-        if (stand_in := guard_for(value) or view_of(value)) is not None:
-            return stand_in
         if isinstance(value, ModuleType):
             name = value.__name__
             root = name.partition(".")[0]
@@ -160,38 +185,56 @@ class Lens:
         elif isinstance(value, FunctionType):
             if not is_library(str(value.__globals__.get("__name__"))):
                 return self._function(value)
+            if hasattr(value, "dispatch") and hasattr(value, "registry"):
+                return partial(self._call_by_type, value)
         elif isinstance(value, MethodType):
             return MethodType(see(value.__func__), see(value.__self__))
         elif isinstance(value, partial):
             return partial(see(value.func), *see(value.args), **see(value.keywords))
-        elif isinstance(value, (list, tuple, deque, dict, MappingProxyType)):
-            if not is_library(type(value).__module__):
-                self._opaque(value, see)
+        elif isinstance(value, (tuple, frozenset, MappingProxyType, *_CONTAINERS)):
             return self._container(value, see)
-        elif type(value) in (set, frozenset) and len(value) <= _LARGEST_CONTAINER:
-            members = list(map(see, value))
-            if any(a is not b for a, b in zip(value, members, strict=True)):
-                value = type(value)(members)
-            self.memory.watch_container(value)
-        elif isinstance(value, SimpleNamespace):
-            twin = SimpleNamespace(**see(vars(value)))
-            self.memory.watch_container(vars(twin))
-            return twin
         elif isinstance(value, Iterator) and not isinstance(value, io.IOBase):
-            return memory.Spent()
+            return Spent()
         elif isinstance(value, type):
-            return self._class(value) if _is_plain_class(value) else value
-        elif _is_plain_class(type(value)):
-            return self._instance(value, see)
-        elif not is_library(type(value).__module__):
-            return self._opaque(value, see)
+            is_own = _is_plain_class(value) or (self._thorough and _is_array_class(value))
+            return self._class(value) if is_own else value
+        elif type(value) is SimpleNamespace or _is_plain_class(type(value)):
+            kind = self._see(type(value), 0)
+            twin = SimpleNamespace() if kind is SimpleNamespace else object.__new__(kind)
+            self._originals[id(twin)] = value
+            return self._fill(value, twin, see)
         elif isinstance(value, _CACHED):
             return partial(self._call_cached, value)
         elif isinstance(value, np.vectorize):
+            if self._thorough:
+                return stand_ins.vectorized(value, see)
             return np.vectorize(
                 see(value.pyfunc), excluded=value.excluded, signature=value.signature
             )
-        return value
+        return self._share(value)
+
+    def _array(self, value: Any, see: Callable[[Any], Any]) -> Any:
+        if isinstance(value, TracedArray):
+            is_open = value._data.flags.writeable and value.size <= LARGEST_ARRAY
+            return self._memory.add(value.copy("K"), value) if is_open else value
+        if value.dtype.kind not in "biuf":
+            return self._share(value)
+        # A write to a view would have to reach the array that it is a view of.
+        is_open = value.flags.writeable and owner(value).size == value.size <= LARGEST_ARRAY
+        if self._trace is None:
+            return value.copy("K") if is_open else value
+        kind = TracedArray if type(value) in (np.ndarray, np.memmap) else see(type(value))
+        if not (isinstance(kind, type) and issubclass(kind, TracedArray)):
+            return self._share(value)
+        if is_open:
+            twin = self._memory.add(TracedArray(np.array(value)), value)
+        else:
+            self._trace.unchanging.add(id(owner(value)))
+            twin = frozen(value)
+        if issubclass(kind, Subarray):
+            twin = kind.over(twin, None)
+            vars(twin).update({} if kind is Matrix else see(vars(value)))
+        return twin
 
     def _call_cached(self, function: Any, /, *args: Any, **kwargs: Any) -> Any:
         """What a cache holds outlives the call, so it is seen as coming from outside."""
@@ -199,153 +242,116 @@ class Lens:
             return self.see(function.__wrapped__)(*args, **kwargs)
         return self.see(function(*args, **kwargs))
 
+    def _call_by_type(self, function: Any, first: Any, /, *args: Any, **kwargs: Any) -> Any:
+        return self.see(function.dispatch(stand_ins.type_of(first)))(first, *args, **kwargs)
+
     def _container(self, value: Any, see: Callable[[Any], Any]) -> Any:
-        twin = value
-        if len(value) <= _LARGEST_CONTAINER:
-            # A twin is not its original, so a key must be a twin too if it is to be found.
-            items = (
-                [*value] if isinstance(value, (list, tuple, deque)) else [*value, *value.values()]
+        kind = type(value)
+        if len(value) > _LARGEST_CONTAINER:
+            return self._share(value)
+        if kind in _CONTAINERS:
+            return self._fill(value, copy(value), see)
+        if kind is MappingProxyType:
+            return kind(see(dict(value)))
+        if kind in (tuple, frozenset):
+            items = list(map(see, value))
+            return value if all(map(operator.is_, items, value)) else kind(items)
+        if not _is_plain_class(kind):
+            return self._share(value)
+        if isinstance(value, tuple):
+            twin = tuple.__new__(see(kind), map(see, value))
+        else:
+            twin = self._fill(
+                value, (dict if isinstance(value, dict) else list).__new__(see(kind)), see
             )
-            twins = list(map(see, items))
-            if any(a is not b for a, b in zip(items, twins, strict=True)):
-                if type(value) in (dict, OrderedDict, MappingProxyType):
-                    twin = type(value)(dict(zip(twins, twins[len(value) :], strict=False)))
-                elif type(value) in (list, tuple):
-                    twin = type(value)(twins)
-                elif hasattr(value, "_make"):
-                    twin = value._make(twins)
-        if not isinstance(twin, tuple):
-            self.memory.watch_container(twin)
+        if hasattr(value, "__dict__"):
+            object.__setattr__(twin, "__dict__", see(vars(value)))
         return twin
+
+    def _fill(self, value: Any, twin: Any, see: Callable[[Any], Any]) -> Any:
+        self._pair(value, twin)
+        write(twin, {see(key): see(item) for key, item in read(value).items()})
+        return self._memory.add(twin, value)
 
     def _function(self, function: FunctionType) -> Any:
         code, original = function.__code__, function.__globals__
-        found = scan(code)
-        self._mentioned |= found.mentions
-        if found.fault:
-            problem, mend, line = found.fault
-
-            def fail(*args: Any, **kwargs: Any) -> NoReturn:
-                raise explain(problem, mend, (code.co_filename, line))
-
-            return fail
         if id(original) not in self._namespaces:
             self._namespaces[id(original)] = {**original, "__builtins__": self._builtins}
         namespace = self._namespaces[id(original)]
-        cells = tuple(
-            self._cell(name, cell, found.reads.get(name, 0))
-            for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True)
-        )
-        twin = FunctionType(code, namespace, function.__name__, None, cells)
+        cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
+        new = rewritten(code) if self._thorough else code
+        closure = tuple(self._cell(name, cells[name]) for name in new.co_freevars)
+        twin = FunctionType(new, namespace, function.__name__, None, closure)
         twin.__qualname__ = function.__qualname__
 
         def fill() -> None:
-            for name in sorted(found.reads.keys() & original.keys() - set(code.co_freevars)):
-                namespace[name] = self._see(namespace.get(name, original[name]), 0)
-                self.memory.watch_variable(name, partial(namespace.get, name), found.reads[name])
+            for name in global_names(code):
+                if (id(original), name) not in self._variables:
+                    self._variables.add((id(original), name))
+                    if name in original:
+                        namespace[name] = self._see(original[name], 0)
+                    self._memory.add(Global(namespace, name), original, name)
             twin.__defaults__ = self._see(function.__defaults__, 0)
             twin.__kwdefaults__ = self._see(function.__kwdefaults__, 0)
-            vars(twin).update(self._see(vars(function), 0))
-            self.memory.watch_container(vars(twin))
+            twin.__dict__ = self._see(vars(function), 0)
 
         self._pending.append(fill)
         return twin
 
-    def _cell(self, name: str, cell: CellType, reads: int) -> CellType:
-        try:
-            value = cell.cell_contents
-        except ValueError:
-            return cell
-        # `super()` needs the real class.
-        if name == "__class__":
-            return cell
-        fresh = cell if isinstance(value, _ATOMS) else CellType()
-        twin: CellType = self._seen.setdefault(id(cell), (cell, fresh))[1]
+    def _cell(self, name: str, cell: CellType) -> CellType:
+        if id(cell) not in self._seen:
+            twin = self._pair(cell, CellType())
 
-        def fill() -> None:
-            if twin is fresh:
-                twin.cell_contents = self._see(value, 0)
-            self.memory.watch_variable(name, lambda: twin.cell_contents, reads)
+            def fill() -> None:
+                for value in read(cell).values():
+                    # `super()` needs the real class, which is a base of its twin.
+                    is_base = name == "__class__" and not issubclass(value, np.ndarray)
+                    twin.cell_contents = value if is_base else self._see(value, 0)
+                self._memory.add(twin, cell, name)
 
-        # The queue is first in, first out, so a shared cell is filled before it is watched.
-        self._pending.append(fill)
-        return twin
+            self._pending.append(fill)
+        found: CellType = self._seen[id(cell)][1]
+        return found
 
     def _class(self, cls: type) -> type:
         """A subclass with twin members. Its bases' twins follow `cls`, where `super()` looks."""
         members: dict[str, Any] = {"__slots__": (), "__module__": cls.__module__}
+        is_array = issubclass(cls, np.ndarray)
         for name, value in vars(cls).items():
             special = name.startswith("__") or name == "_abc_impl"
             if isinstance(value, property):
-                members[name] = value.getter(self._late(value.fget))
+                members[name] = property(*map(self._late, (value.fget, value.fset, value.fdel)))
             elif isinstance(value, (FunctionType, staticmethod, classmethod)) or not (
-                special or isinstance(value, _ATOMS) or hasattr(type(value), "__get__")
+                special or hasattr(type(value), "__get__")
             ):
-                members[name] = _Member(value, self)
-        if "__eq__" in members:
-            members.setdefault("__hash__", cls.__hash__)
+                members[name] = value if isinstance(value, ATOMS) else _Member(value, self.see)
+        if is_array:
+            base = Subarray if cls.__base__ is np.ndarray else self._see(cls.__base__, 0)
+            return type(cls.__name__, (base,), members)
 
-        def get_attribute(instance: Any, name: str) -> Any:
-            getter: Any = cls.__getattribute__
-            value = None
-            try:
-                value = getter(instance, name)
-            finally:
-                if value is None:
-                    self._found_empty.add((id(instance), name))
-            return value
-
-        def set_attribute(instance: Any, name: str, value: Any) -> None:
-            if id(instance) in self._captured:
-                # An empty attribute may take scratch work or a cached constant, but not a flag or
-                # a traced value that the next call would find where this one found nothing.
-                remembers = (id(instance), name) in self._found_empty and (
-                    isinstance(value, bool) or is_traced(value)
-                )
-                if remembers or getattr(instance, name, None) is not None:
-                    raise refuse(memory.problem(f"the attribute {name}"), memory.MEND)
-            setter: Any = cls.__setattr__
-            setter(instance, name, value)
-
-        members["__getattribute__"] = get_attribute
-        members["__setattr__"] = set_attribute
         bases = [self._see(base, 0) for base in cls.__bases__ if _is_plain_class(base)]
+        if issubclass(cls, (dict, list, tuple)):
+            members.pop("__new__", None)
+            return type(cls)(cls.__name__, (cls, *bases), members)
+
+        # A twin must find its original among the keys of a dict that was too large to copy.
+        def original(twin: Any) -> Any:
+            if id(twin) in self._originals:
+                return self._originals[id(twin)]
+            write(made := object.__new__(cls), read(twin))
+            return made
+
+        def equal(twin: Any, other: Any) -> Any:
+            if type(other) is cls:
+                return original(twin) == other
+            return self.see(cls.__eq__)(twin, other)
+
+        members["__eq__"] = equal
+        if cls.__hash__ is object.__hash__:
+            members["__hash__"] = lambda twin: object.__hash__(self._originals.get(id(twin), twin))
+        members.setdefault("__hash__", cls.__hash__)
         twin: type = type(cls)(cls.__name__, (cls, *bases), members)
-        self.memory.watch_container(vars(twin))
         return twin
 
-    def _late(self, function: Any) -> Callable[..., Any]:
-        return lambda *args: self.see(function)(*args)
-
-    def _instance(self, value: Any, see: Callable[[Any], Any]) -> Any:
-        twin = object.__new__(self._see(type(value), 0))
-        self._seen[id(value)] = (value, twin)
-        self._captured.add(id(twin))
-        for name, item in getattr(value, "__dict__", {}).items():
-            vars(twin)[name] = see(item)
-        for base in type(value).__mro__:
-            for name, slot in vars(base).items():
-                if isinstance(slot, MemberDescriptorType) and hasattr(value, name):
-                    slot.__set__(twin, see(slot.__get__(value)))
-        self.memory.watch_numbers(getattr(twin, "__dict__", {}))
-        return twin
-
-    def _opaque(self, value: Any, see: Callable[[Any], Any]) -> Any:
-        """An object that cannot be copied safely stays itself, with its generators watched."""
-        methods = [
-            member
-            for base in type(value).__mro__
-            for member in vars(base).values()
-            if isinstance(member, FunctionType)
-        ]
-        self._seeding_methods.update(
-            method.__name__
-            for method in methods
-            if method.__name__ != "__init__"
-            and not is_library(str(method.__module__))
-            and scan(method.__code__).mentions & {"default_rng", "RandomState", "Random", "rvs"}
-        )
-        for item in [*getattr(value, "__dict__", {}).values(), *methods]:
-            see(item)
-        self.memory.watch_numbers(getattr(value, "__dict__", {}))
-        return value
+    def _late(self, function: Any) -> Any:
+        return function and (lambda *args: self.see(function)(*args))

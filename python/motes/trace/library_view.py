@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from motes.trace.array import is_traced, plain
+from motes.trace.array import TracedArray, is_symbolic, is_traced, plain
+from motes.trace.context import current
 from motes.trace.randomness import guard_for
 from motes.trace.rules import Rule, rules_for
 
@@ -32,15 +33,20 @@ class LibraryView:
         if found and (found.always or traced):
             result = found.function(*args, **kwargs)
             if result is not NotImplemented:
+                if current.get() is None and is_symbolic(result) and not is_traced(result):
+                    # The function is being checked on plain numbers.
+                    return np.array(plain(result)) if np.ndim(result) else plain(result)
                 return library_view(result, self._see) or result
         if not traced:
             args, kwargs = plain(args), {name: plain(value) for name, value in kwargs.items()}
         result = self._target(*args, **kwargs)
+        if current.get() and type(result) is np.ndarray and result.dtype.kind in "biuf":
+            return TracedArray(result.copy("K"))
         return library_view(result, self._see) or result
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self._target, name)
-        if name not in self._methods and (guard := guard_for(value)):
+        if name not in self._methods and current.get() and (guard := guard_for(value)):
             return guard
         if callable(value) and not isinstance(value, type):
             return LibraryView(value, _bound(self._methods.get(name), self._target), {}, self._see)

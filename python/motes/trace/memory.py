@@ -1,18 +1,30 @@
-"""Notice a function that keeps something for its next call, which will never come."""
+"""Notice a function that keeps something for its next call, which will never come.
+
+A function may change what it finds outside: a count of calls, a log, a scratch array. That is
+harmless unless it reads it back. To see whether it does, it is recorded once more with a symbol
+in each place that was changed, and its result must depend on none of them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from functools import partial
-from typing import Any, NoReturn
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple, NoReturn
 
+import numpy as np
+
+from motes.trace.array import TracedArray, adopt, each, expressions, is_traced
 from motes.trace.context import refuse
+from motes.trace.expr import Expr, symbol, typed
+from motes.trace.state import Global, World, is_object, is_same, read, write
 
 MEND = "keep what must last between steps in the state x, and use step.k or step.t for the time"
+#: The start of the kind of a symbol that stands for what an earlier call left.
+KEPT = "kept in "
 
 
 def problem(name: str) -> str:
-    return f"{name} is changed for the next call, but the function is called only once"
+    return f"{name} is changed for the next call, but a model's functions are recorded once"
 
 
 class Spent:
@@ -25,57 +37,92 @@ class Spent:
         raise refuse(problem("an iterator"), "put its values in an array, and read table[step.k]")
 
 
-def _contents(container: Any) -> dict[Any, Any]:
-    return dict(container if isinstance(container, Mapping) else enumerate(container))
+class Change(NamedTuple):
+    """What a call left in one holder: the entries that differ, or for an array which do."""
+
+    source: Any
+    name: str
+    before: Any
+    after: Any
+
+    @property
+    def is_tally(self) -> bool:
+        """Whether it only counts or logs, and so spoils nothing if it happens to the original."""
+        if not isinstance(self.after, dict):
+            return False
+        is_log = isinstance(self.source, list) and not self.after.keys() & self.before.keys()
+        return is_log or all(type(value) is int for value in self.after.values())
+
+
+Changes = dict[tuple[int, str], Change]
 
 
 class Memory:
-    """The variables and containers that a function can reach, as they were before its call.
+    """The copies that a lens has made, and what they are copies of.
 
-    A change that is never read back, such as a log or a count of calls, does no harm.
+    Args:
+        unknown: changes whose places are to hold symbols.
     """
 
-    def __init__(self) -> None:
-        self._variables: list[tuple[str, Callable[[], Any], Any]] = []
-        self._containers: list[tuple[Any, dict[Any, Any]]] = []
-        self._reads: dict[int, int] = {}
+    def __init__(self, unknown: Mapping[tuple[int, str], Change] | None = None) -> None:
+        self.world, self._unknown = World(), unknown or {}
+        self._sources: dict[int, tuple[Any, str]] = {}
+        self._names: dict[int, str] = {}
 
-    def watch_container(self, container: Any) -> None:
-        self._containers.append((container, _contents(container)))
+    def add(self, holder: Any, source: Any, variable: str = "") -> Any:
+        """Take in a copy of `source`, or of the variable of that name, and return it."""
+        if change := self._unknown.get((id(source), variable)):
+            write(holder, _forgotten(read(holder), change))
+        contents = read(holder)
+        self.world.initial[id(holder)] = holder, contents
+        self._sources[id(holder)] = source, variable
+        if variable and contents:
+            self._names.setdefault(id(contents[""]), variable)
+        return holder
 
-    def watch_variable(self, name: str, read: Callable[[], Any], reads: int) -> None:
-        """Watch a variable that one function reads in `reads` places."""
-        value = read()
-        self._reads[id(value)] = self._reads.get(id(value), 0) + reads
-        if reads:
-            self._variables.append((name, read, value))
-
-    def watch_numbers(self, attributes: Mapping[str, Any]) -> None:
-        """Watch an object's counters and clocks. Its other attributes may be caches."""
-        for name, value in list(attributes.items()):
-            if isinstance(value, (int, float)):
-                read = partial(attributes.get, name)
-                self._variables.append((f"the attribute {name}", read, value))
-
-    def start_over(self) -> None:
-        self._variables = [(name, read, read()) for name, read, _ in self._variables]
-        self._containers = [(container, _contents(container)) for container, _ in self._containers]
-
-    def changed(self) -> str | None:
-        """What was changed in a way that a later call could see, if anything."""
-        for name, read, value in self._variables:
-            if read() is not value:
-                return name
-        for container, before in self._containers:
-            after = _contents(container)
-            replaced = [key for key in before if key not in after or after[key] is not before[key]]
-            if not replaced and len(after) == len(before):
+    def changes(self) -> Changes:
+        found: Changes = {}
+        for holder, before in self.world.initial.values():
+            if is_same(before, after := read(holder)):
                 continue
-            reads = self._reads.get(id(container))
-            is_count = len(after) == len(before) and all(
-                type(after.get(k)) is int for k in replaced
-            )
-            if reads != 0 and not (reads == 1 and is_count):
-                names = [name for name, _, value in self._variables if value is container]
-                return names[0] if names else "an object from outside the function"
-        return None
+            source, variable = self._sources[id(holder)]
+            name = variable or self._names.get(id(holder), "an object from outside the function")
+            if isinstance(after, dict):
+                gone = {k: v for k, v in before.items() if k not in after}
+                after = {k: v for k, v in after.items() if k not in before or before[k] is not v}
+                after |= gone
+                if after and not isinstance(holder, Global) and is_object(holder):
+                    name = f"the attribute {next(iter(after))}"
+            else:
+                after = each(
+                    lambda a, b: a is not b and not a.constant == b.constant is not None,
+                    before,
+                    after,
+                )
+            found[id(source), variable] = Change(source, name, before, after)
+        return found
+
+
+def _forgotten(contents: Any, change: Change) -> Any:
+    """The contents, with symbols for the numbers that were changed."""
+    name = change.name
+
+    def unknown(value: Any) -> Any:
+        if isinstance(value, (Expr, numbers.Real)):
+            is_truth = value.boolean if isinstance(value, Expr) else isinstance(value, bool)
+            return typed(symbol(KEPT + name), is_truth)
+        if isinstance(value, (TracedArray, np.ndarray)):
+            return adopt(each(unknown, value))
+        return type(value)(map(unknown, value)) if type(value) in (list, tuple) else value
+
+    if not isinstance(contents, dict):
+        return np.where(change.after.astype(bool), each(unknown, contents), expressions(contents))
+    contents = dict(contents)
+    for key, value in change.after.items():
+        if isinstance(change.source, list) and key not in contents:
+            continue
+        # A constant in a place that was empty is a cache.
+        if is_traced(value) or contents.get(key) is not None:
+            name = f"the attribute {key}" if name.startswith("the attribute") else name
+            contents[key] = unknown(value)
+    return contents

@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from motes.trace.array import TracedArray, is_symbolic, traced_array
-from motes.trace.context import unsupported
+from motes.trace.array import adopt, expressions, is_symbolic
 from motes.trace.dispatch import call_function, call_plain, call_ufunc
-from motes.trace.expr import Expr
+from motes.trace.protocols import StandIn
 
 _FUNCTION_TYPES = (FunctionType, BuiltinFunctionType, type(np.concatenate))
 
@@ -53,37 +52,12 @@ class _Joiner:
         parts = key if isinstance(key, tuple) else (key,)
         if not is_symbolic(parts):
             return call_plain(self._original.__getitem__, (parts,), {})
-        if isinstance(parts[0], str):
-            raise unsupported("np.r_ or np.c_ with a directive")
-        arrays = [traced_array(np.r_[p] if isinstance(p, slice) else p) for p in parts]
-        return np.hstack(arrays) if self._original is np.r_ else np.column_stack(arrays)
+        arrays = [expressions(part) if is_symbolic(part) else part for part in parts]
+        return adopt(expressions(self._original[tuple(arrays)]))
 
 
-class _AnyArray(type):
-    def __instancecheck__(cls, value: Any) -> bool:
-        return isinstance(value, (np.ndarray, TracedArray))
-
-    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        return call_plain(np.ndarray, args, kwargs)
-
-    def __getattr__(cls, name: str) -> Any:
-        return getattr(np.ndarray, name)
-
-    def __getitem__(cls, parameters: Any) -> Any:
-        return cls
-
-
-class _Array(metaclass=_AnyArray):
-    """`np.ndarray`, so that `isinstance` takes the branch that it takes on plain numbers."""
-
-
-def is_instance(value: Any, kinds: Any) -> bool:
-    """`isinstance`, to which a traced scalar is the kind of number that it stands for."""
-    if isinstance(value, Expr):
-        is_row_number = value.op == "symbol" and value.value[0] == "k"
-        if isinstance(0 if is_row_number else value.dtype.type(0), kinds):
-            return True
-    return isinstance(value, kinds)
+def _new_array(*args: Any, **kwargs: Any) -> Any:
+    return call_plain(np.ndarray, args, kwargs)
 
 
 def view_of(value: Any) -> Any:
@@ -91,7 +65,7 @@ def view_of(value: Any) -> Any:
     if isinstance(value, np.ufunc):
         return _Ufunc(value)
     if value is np.ndarray:
-        return _Array
+        return StandIn(np.ndarray, _new_array)
     if value is np.r_ or value is np.c_:
         return _Joiner(value)
     if isinstance(value, _FUNCTION_TYPES):

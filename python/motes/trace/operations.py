@@ -103,7 +103,7 @@ EVALUATE: dict[str, Callable[..., float]] = {
 ARITY: dict[str, int] = {
     **{name: ufunc.nin for name, ufunc in UFUNCS.items()},
     **dict.fromkeys(("wrap", "erf", "erfc", "lgamma"), 1),
-    **dict.fromkeys(("gamma_draw", "poisson_draw"), 2),
+    **dict.fromkeys(("scramble", "gamma_draw", "poisson_draw"), 2),
     **dict.fromkeys(("select", "binomial_draw", "truncated_normal_draw"), 3),
 }
 

@@ -30,7 +30,8 @@ def compile_program(outputs: Any, varying: Sequence[Key], shared: Sequence[Key])
     if len(inputs) != len(varying) + len(shared):
         raise ValueError(f"a symbol is listed twice in {list(varying)} and {list(shared)}")
     listing = flatten(outputs)
-    unlisted = sorted(set(listing.keys) - inputs.keys())
+    leaves = zip(listing.operations, listing.operands, strict=True)
+    unlisted = sorted({listing.keys[at[0]] for op, at in leaves if op == "symbol"} - inputs.keys())
     if unknown := [key for key in unlisted if key[0] not in (*_RANDOM, "param")]:
         raise ValueError(f"the symbols {unknown} are neither varying nor shared")
     inputs |= {key: ("parameter", key[1]) if key[0] == "param" else (key[0], 0) for key in unlisted}
@@ -38,6 +39,10 @@ def compile_program(outputs: Any, varying: Sequence[Key], shared: Sequence[Key])
         if op == "symbol":
             leaf, position = inputs[listing.keys[listing.operands[number][0]]]
             listing.operations[number], listing.operands[number] = leaf, (position, 0, 0)
+        elif op == "fault":
+            listing.operations[number] = "const"
+            listing.operands[number] = (len(listing.constants), 0, 0)
+            listing.constants.append(np.nan)
     return _core.Program(
         listing.operations,
         np.array(listing.operands, dtype=np.uint32).reshape(-1, 3),

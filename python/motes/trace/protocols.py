@@ -11,26 +11,81 @@ from motes.trace.context import refuse
 
 Method = Callable[..., Any]
 
+
+class Handlers:
+    """Set by `dispatch`, `indexing` and `paths`, which are built on the classes that call them."""
+
+    ufunc: Method
+    function: Method
+    plain: Method
+    get_item: Method
+    set_item: Method
+    truth_value: Method
+    settled: Method
+
+
+class StandIn:
+    """A class as a model function sees it: called in its own way, and in all else the class."""
+
+    def __init__(self, real: type, call: Method) -> None:
+        self.real, self._call = real, call
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self._call(*args, **kwargs)
+
+    def __getattr__(self, name: str) -> Any:
+        # numpy takes anything with a `dtype` for a type.
+        if name in ("dtype", "__numpy_dtype__"):
+            return np.dtype(self.real)
+        if name.startswith("__array") or name == "real":
+            raise AttributeError(name)
+        return getattr(self.real, name)
+
+    def __instancecheck__(self, value: Any) -> bool:
+        is_array = self.real is np.ndarray and isinstance(value, Traced) and hasattr(value, "root")
+        return is_array or isinstance(value, self.real)
+
+    def __subclasscheck__(self, kind: Any) -> bool:
+        return issubclass(getattr(kind, "real", kind) if type(kind) is StandIn else kind, self.real)
+
+    def __mro_entries__(self, bases: Any) -> tuple[type]:
+        return (self.real,)
+
+    def __getitem__(self, parameters: Any) -> Any:
+        return self
+
+    def __or__(self, other: Any) -> Any:
+        return self, other
+
+    __ror__ = __or__
+
+    def __eq__(self, other: object) -> bool:
+        return other is self or bool(other == self.real)
+
+    def __hash__(self) -> int:
+        return hash(self.real)
+
+    def __repr__(self) -> str:
+        return repr(self.real)
+
+
 BRANCH = (
-    "a traced value has no single truth value, so it cannot steer `if`, `while`, `and`, `or`, "
-    "`not`, `in` or the built-in min, max and sorted",
-    "use np.where(condition, a, b) for a branch, & | ~ for logic, and np.minimum, np.maximum or "
-    "np.clip for limits",
+    "a traced value has no single truth value, and the code that asks for one cannot be followed",
+    "use np.where(condition, a, b) for a branch, and & | ~ for logic",
 )
 NUMBER = (
-    "a traced value cannot become a plain float, as float(), the math module and storing into "
-    "an array from outside the model need",
-    "use numpy's function (np.sin for math.sin), leave out float(), and make arrays inside the "
-    "function with np.array(...) or np.zeros(...)",
+    "a traced value cannot become a plain float, as compiled code and arrays from elsewhere need",
+    "use a function that can be traced, and copy an array that is to hold traced values with "
+    "a = np.array(a)",
 )
 INTEGER = (
     "a traced value cannot become a plain int",
     "use value.astype(int) or np.floor(value)",
 )
 INDEX = (
-    "a traced value cannot be a count, a slice bound, or an index into anything but an array "
-    "that the tracer sees",
-    "index np.asarray(table)[i] or call motes.lookup(table, i); keep counts and slices constant",
+    "a traced value cannot be a size, a slice bound, or an index into anything but a list, a dict "
+    "or an array",
+    "index np.asarray(table)[i] or call motes.lookup(table, i); keep sizes and slices constant",
 )
 
 
@@ -86,6 +141,8 @@ class Traced:
     any = method(np.any)
     argmax = method(np.argmax)
     argmin = method(np.argmin)
+    argsort = method(np.argsort)
+    nonzero = method(np.nonzero)
     conj = conjugate = method(np.conjugate)
     cumprod = method(np.cumprod)
     cumsum = method(np.cumsum)
@@ -108,21 +165,17 @@ class Traced:
     var = method(np.var)
 
     def __array_ufunc__(self, ufunc: np.ufunc, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        from motes.trace.dispatch import call_ufunc
-
-        return call_ufunc(ufunc, name, args, kwargs)
+        return Handlers.ufunc(ufunc, name, args, kwargs)
 
     def __array_function__(self, function: Method, types: Any, args: Any, kwargs: Any) -> Any:
-        from motes.trace.dispatch import call_function
-
-        return call_function(function, args, kwargs)
+        return Handlers.function(function, args, kwargs)
 
     def _plain(self, problem: str, mend: str) -> Any:
         """This value as plain numbers, if it is constant."""
         raise refuse(problem, mend)
 
     def __bool__(self) -> bool:
-        return bool(self._plain(*BRANCH))
+        return bool(Handlers.truth_value(self))
 
     def __float__(self) -> float:
         return float(self._plain(*NUMBER))
@@ -134,9 +187,7 @@ class Traced:
         return int(self)
 
     def astype(self, dtype: Any, *, copy: bool = True) -> Any:
-        from motes.trace.dispatch import call_function
-
-        return call_function(np.array, (self, dtype), {"copy": copy or None}, scalar=True)
+        return Handlers.function(np.array, (self, dtype), {"copy": copy or None}, scalar=True)
 
     def clip(self, min: Any = None, max: Any = None, **kwargs: Any) -> Any:
         return np.clip(self, min, max, **kwargs)  # type: ignore[call-overload]

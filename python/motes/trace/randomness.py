@@ -1,24 +1,86 @@
-"""Keep random numbers out of a trace, where they would freeze into constants."""
+"""Random numbers in a trace: each is a draw of the filter's, or it would freeze into a constant."""
 
 from __future__ import annotations
 
+import pickle
 import random
 import sys
 from collections.abc import Callable
-from functools import partial
 from types import ModuleType
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
-import numpy as np
-
-from motes.trace.context import current, refuse
+from motes.trace.context import current, plain_step, refuse
+from motes.trace.expr import Expr, Key, const, symbol
 
 PROBLEM = "would be drawn once, while the model is built, and then be the same at every step"
 MEND = (
     "draw it with step.draw(motes.Normal(0, 1)) or another distribution, or return a "
     "distribution; make fixed random tables outside the function"
 )
-_MODULES = ("numpy.random", "random", "secrets")
+_MODULES = ("numpy.random.", "random.", "secrets.")
+
+
+class Draw(NamedTuple):
+    """A distribution, the symbols for its value, and the condition under which it is drawn."""
+
+    distribution: Any
+    values: list[Expr]
+    where: Expr
+
+
+class Drawing:
+    """An argument that draws: the part of `step` that the tracer must know."""
+
+    __slots__ = ("_draws", "_ledger")
+
+    def __init__(self) -> None:
+        self._draws: list[Any] = []
+        self._ledger: list[Draw] = []
+
+    def _stand_in(self, distribution: Any) -> list[Expr]:
+        """Symbols for the draw. Each filter decides later what to put in their place."""
+        trace = current.get()
+
+        def new() -> list[Expr]:
+            first = sum(earlier.size for earlier in self._draws)
+            values = [symbol("draw", first + index) for index in range(distribution.size)]
+            self._draws.append(distribution)
+            self._ledger.append(Draw(distribution, values, trace.run.here() if trace else const(1)))
+            return values
+
+        return trace.run.draw(new) if trace and not trace.run.turn else new()
+
+    def _samples(self) -> dict[Key, Expr]:
+        """A possible value for the symbols of each draw, in terms of other symbols."""
+        raise NotImplementedError
+
+    def _new_draws(self, first: int) -> list[Draw]:
+        return self._ledger[first:]
+
+    def _rewind(self, count: int) -> None:
+        del self._draws[count:], self._ledger[count:]
+
+
+def draw(distribution: Any) -> Any:
+    """`step.draw` of the function that is running, for a sampler's rule."""
+    trace = current.get()
+    if (step := trace.step if trace else plain_step.get()) is None:
+        raise refuse(f"a random number {PROBLEM}", MEND)
+    if trace:
+        trace.drew_by_rule = True
+    return step.draw(distribution)
+
+
+def uniforms_in_loop(seed: Callable[[], Expr]) -> Callable[[], Expr] | None:
+    """Inside a traced loop, a source of uniform numbers that are new at each turn; else None.
+
+    They are all derived from one uniform number, which `seed` draws outside the loop.
+    """
+    trace = current.get()
+    if trace is None or trace.run.turn is None:
+        return None
+    trace.draws_in_loop = True
+    return lambda: trace.run.uniform(seed)
 
 
 def refuse_randomness(source: str) -> None:
@@ -27,98 +89,37 @@ def refuse_randomness(source: str) -> None:
         raise refuse(f"a random number from {source} {PROBLEM}", MEND)
 
 
-def draw(distribution: Any) -> Any:
-    """`step.draw` of the function that is being traced, for a sampler's rule."""
-    trace = current.get()
-    if trace is None or trace.step is None:
-        raise refuse(f"a random number {PROBLEM}", MEND)
-    return trace.step.draw(distribution)
-
-
 class Guard:
-    """Stands in for a source of random numbers, and raises when it is called."""
+    """Stands in for a source of random numbers that has no rule, and raises when it is called."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, source: Any) -> None:
+        self._source = source
 
     def __getattr__(self, name: str) -> Guard:
         if name.startswith("_"):
             raise AttributeError(name)
-        return Guard(f"{self._name}.{name}")
+        return Guard(getattr(self._source, name))
 
     def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise refuse(f"a random number from {self._name} {PROBLEM}", MEND)
+        name = getattr(self._source, "__name__", type(self._source).__name__)
+        raise refuse(f"a random number from {name} {PROBLEM}", MEND)
 
     def __instancecheck__(self, value: Any) -> bool:
-        return isinstance(value, Guard)
-
-
-def _is_random_module(name: Any) -> bool:
-    return isinstance(name, str) and f"{name}.".startswith(tuple(f"{m}." for m in _MODULES))
-
-
-def is_generator(value: Any) -> bool:
-    if isinstance(value, random.Random):
-        return True
-    # numpy loads its random module on first use; until then there are no generators.
-    module = sys.modules.get("numpy.random")
-    return module is not None and isinstance(
-        value, (module.Generator, module.RandomState, module.BitGenerator)
-    )
+        return isinstance(value, Guard) and isinstance(value._source, self._source)
 
 
 def guard_for(value: Any) -> Guard | None:
-    """A guard if the value is a random module, function, class or generator."""
+    """A guard if the value is a function, class or object that gives random numbers."""
     if isinstance(value, ModuleType):
-        return Guard(value.__name__) if _is_random_module(value.__name__) else None
-    if is_generator(value):
-        return Guard(type(value).__name__)
-    if callable(value):
-        name = getattr(value, "__name__", "")
-        if is_generator(getattr(value, "__self__", None)) or name in ("rvs", "urandom"):
-            return Guard(name)
-        if _is_random_module(getattr(value, "__module__", None)):
-            return Guard(name)
-    return None
+        return Guard(value) if value.__name__ == "secrets" else None
+    parts = (value, getattr(value, "__self__", None))
+    modules = [f"{getattr(part, '__module__', type(part).__module__)}." for part in parts]
+    is_named = callable(value) and getattr(value, "__name__", "") in ("rvs", "urandom")
+    return Guard(value) if is_named or any(m.startswith(_MODULES) for m in modules) else None
 
 
-class Watch:
-    """Notices draws from generators that were reached by some way round the guards."""
-
-    def __init__(self) -> None:
-        self._watched: list[tuple[Callable[[], Any], Callable[[Any], None], Any]] = []
-        self._add(random.getstate, random.setstate)
-        self._add(partial(np.random.get_state, legacy=False), np.random.set_state)
-
-    def _add(self, read: Callable[[], Any], write: Callable[[Any], None]) -> None:
-        self._watched.append((read, write, read()))
-
-    def add(self, generator: Any) -> None:
-        if hasattr(generator, "get_state"):
-            self._add(partial(generator.get_state, legacy=False), generator.set_state)
-        elif not isinstance(generator, random.Random):
-            bits = getattr(generator, "bit_generator", generator)
-            self._add(lambda: bits.state, lambda state: setattr(bits, "state", state))
-        elif not isinstance(generator, random.SystemRandom):
-            self._add(generator.getstate, generator.setstate)
-
-    def moved(self) -> bool:
-        return not all(_same(read(), state) for read, _, state in self._watched)
-
-    def start_over(self) -> None:
-        self._watched = [(read, write, read()) for read, write, _ in self._watched]
-
-    def restore(self) -> None:
-        for read, write, state in self._watched:
-            if not _same(read(), state):
-                write(state)
-
-
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, dict):
-        return _same(list(a.values()), list(b.values()))
-    if isinstance(a, np.ndarray):
-        return bool(np.array_equal(a, b))
-    if isinstance(a, (list, tuple)) and len(a) < 10:
-        return len(a) == len(b) and all(map(_same, a, b))
-    return bool(a == b)
+def shared_generators() -> Any:
+    """The states of Python's and numpy's own generators."""
+    # numpy loads its random module on first use.
+    module = sys.modules.get("numpy.random")
+    return random.getstate(), module and pickle.dumps(module.get_state(legacy=False))

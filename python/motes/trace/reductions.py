@@ -130,6 +130,18 @@ def _sorted(row: list[Expr]) -> list[Expr]:
     return row
 
 
+def _order(row: list[Expr]) -> list[Expr]:
+    """The positions that would sort a row, with equal entries in their order."""
+
+    def precedes(i: int, j: int) -> Expr:
+        before = (row[i] <= row[j] if i < j else row[i] < row[j]) & ~is_nan(row[j])
+        return before | (is_nan(row[j]) & (~is_nan(row[i]) | (i < j)))
+
+    places = range(len(row))
+    ranks = [total(precedes(i, j) for i in places if i != j) for j in places]
+    return [total(select(rank == i, j, ZERO) for j, rank in enumerate(ranks)) for i in places]
+
+
 def _median(a: Any, axis: Any = None, *, keepdims: bool = False) -> Any:
     def rule(row: list[Expr]) -> Expr:
         row = _sorted(row)
@@ -179,5 +191,6 @@ FUNCTIONS: dict[Any, Method] = {
     np.cumsum: lambda a, axis=None: accumulate_ufunc(np.add, a, axis),
     np.cumprod: lambda a, axis=None: accumulate_ufunc(np.multiply, a, axis),
     np.sort: lambda a, axis=-1: _by_row(_sorted, a, axis),
+    np.argsort: lambda a, axis=-1, kind=None: _by_row(_order, a, axis),
     np.diff: _difference,
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,27 @@ def _as_array(a: Any, dtype: Any = None, order: Any = None, *, copy: bool | None
     return _array(a, dtype, copy=copy)
 
 
-def _full(shape: Any, fill_value: Any, dtype: Any = None) -> TracedArray:
+def _contiguous(function: Method, a: Any, dtype: Any = None) -> Any:
+    array = _as_array(a, dtype)
+    return _rewrap(function(expressions(array)), array)
+
+
+def _full(shape: Any, fill_value: Any, dtype: Any = None, *, order: Any = None) -> TracedArray:
     return _array(np.broadcast_to(expressions(fill_value), plain(shape)), dtype)
 
 
-def _full_like(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> TracedArray:
+def _full_like(
+    a: Any, fill_value: Any, dtype: Any = None, order: Any = "K", *, shape: Any = None
+) -> TracedArray:
     like = _as_array(a)
-    result = TracedArray(
-        np.zeros(like.shape if shape is None else shape, like.dtype if dtype is None else dtype)
-    )
+    dtype = like.dtype if dtype is None else dtype
+    result = TracedArray(np.zeros_like(like._data, dtype, order, shape=shape))
     result[...] = fill_value
     return result
 
 
 def _filled_like(fill_value: float) -> Method:
-    return lambda a, dtype=None, *, shape=None: _full_like(a, fill_value, dtype, shape=shape)
+    return lambda a, *args, **kwargs: _full_like(a, fill_value, *args, **kwargs)
 
 
 def _rewrap(result: Any, source: Any = None) -> Any:
@@ -120,6 +127,13 @@ def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise")
     return source[(*[slice(None)] * (axis % source.ndim), indices)]
 
 
+def _apply_along_axis(func1d: Method, axis: int, arr: Any, *args: Any, **kwargs: Any) -> Any:
+    def apply(row: Any) -> Any:
+        return expressions(func1d(traced_array(row), *args, **kwargs))
+
+    return _rewrap(np.apply_along_axis(apply, axis, expressions(arr)))
+
+
 def _fill_diagonal(a: Any, val: Any) -> None:
     diagonal = np.arange(min(a.shape))
     a[(diagonal,) * a.ndim] = np.resize(expressions(val), len(diagonal))
@@ -142,7 +156,9 @@ FUNCTIONS: dict[Any, Method] = {
     **{function: _moving(function, 0) for function in _MOVING},
     **{function: _joining(function) for function in _JOINING},
     **{function: _each_argument(function) for function in _EACH},
-    **dict.fromkeys((np.asarray, np.asanyarray, np.ascontiguousarray), _as_array),
+    **dict.fromkeys((np.asarray, np.asanyarray), _as_array),
+    np.ascontiguousarray: partial(_contiguous, np.ascontiguousarray),
+    np.asfortranarray: partial(_contiguous, np.asfortranarray),
     **dict.fromkeys((np.zeros_like, np.empty_like), _filled_like(0)),
     np.append: _moving(np.append, 0, 1),
     np.insert: _moving(np.insert, 0, 2),
@@ -154,6 +170,7 @@ FUNCTIONS: dict[Any, Method] = {
     np.ones_like: _filled_like(1),
     np.full: _full,
     np.full_like: _full_like,
+    np.apply_along_axis: _apply_along_axis,
     np.pad: _pad,
     np.take: _take,
     np.fill_diagonal: _fill_diagonal,

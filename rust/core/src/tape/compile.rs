@@ -1,9 +1,11 @@
 //! From a tape to a program: drop dead code, hoist what is shared, fuse, and assign registers.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
+use super::loops::Loop;
 use super::program::{Action, BlockStep, Place, Program, ScalarStep};
-use super::{Instruction, Op, Tape, TapeError};
+use super::{Instruction, Op, Table, Tape, TapeError};
 
 /// A register takes 2 KiB in every thread.
 const MAX_REGISTERS: usize = 1 << 16;
@@ -11,14 +13,29 @@ const MAX_REGISTERS: usize = 1 << 16;
 impl Tape {
     pub fn compile(mut self) -> Result<Program, TapeError> {
         self.check()?;
+        let tables = std::mem::take(&mut self.tables).into();
+        self.compile_checked(tables, true)
+    }
+
+    /// Of a whole tape, or of a loop's body.
+    pub(super) fn compile_checked(
+        mut self,
+        tables: Arc<[Table]>,
+        is_whole: bool,
+    ) -> Result<Program, TapeError> {
         let varies = self.varying_values();
         self.fuse(&varies);
         let mut compiler = Compiler::new(&self);
         for (at, &varies) in varies.iter().enumerate() {
             // A draw is made when it is first needed, so that it holds a register only briefly.
             let drawn = matches!(self.instructions[at], Instruction::Normal | Instruction::Uniform);
-            if compiler.uses[at] > 0 && !drawn && compiler.places[at].is_none() {
-                compiler.emit(at, varies);
+            if compiler.uses[at] == 0 || drawn || compiler.places[at].is_some() {
+                continue;
+            }
+            match self.instructions[at] {
+                Instruction::Loop(_) | Instruction::Input(_) => {}
+                Instruction::End(_) => compiler.emit_loop(at, varies, (&tables, is_whole))?,
+                _ => drop(compiler.emit(at, varies)),
             }
         }
         let program = compiler.finish();
@@ -26,7 +43,7 @@ impl Tape {
             let (what, count) = ("values alive at once", program.n_registers);
             return Err(TapeError::TooLarge { what, count, limit: MAX_REGISTERS });
         }
-        let mut program = Program { tables: self.tables, ..program };
+        let mut program = Program { tables, ..program };
         let mut scalars = std::mem::take(&mut program.scalars);
         program.run_scalar(&program.setup_steps, &mut scalars);
         Ok(Program { scalars, ..program })
@@ -129,9 +146,51 @@ impl<'a> Compiler<'a> {
                 self.block_step(at, Action::Read(read, table))
             }
             Instruction::Read(read, [.., table]) => self.scalar_step(at, Action::Read(read, table)),
+            _ => unreachable!("a loop is emitted whole"),
         };
         self.places[at] = Some(place);
         place
+    }
+
+    /// Emits the loop that ends at `end` as one step, and gives its results their places.
+    fn emit_loop(
+        &mut self,
+        end: usize,
+        varies: bool,
+        context: (&Arc<[Table]>, bool),
+    ) -> Result<(), TapeError> {
+        let (begin, values) = self.tape.loop_starts(end);
+        let starts = values.iter().map(|&value| self.place(value)).collect();
+        let mut new = Loop::new(self.tape, begin..end, starts, varies, context)?;
+        let (action, offset) =
+            (Action::Loop(self.program.loops.len() as u32), self.program.scalars.len() as u32);
+        if varies {
+            values.iter().for_each(|&value| self.release(value));
+            let (arguments, target) = ([Place::Unused; 3], Place::Unused);
+            self.program.block_steps.push(BlockStep { action, arguments, target });
+        } else {
+            let is_by_row =
+                |start: &Place| matches!(*start, Place::Scalar(slot) if self.by_row[slot as usize]);
+            let by_row = new.starts.iter().any(is_by_row);
+            self.program.scalars.extend(new.scalars());
+            self.by_row.resize(self.program.scalars.len(), by_row);
+            let Program { scalar_steps, setup_steps, .. } = &mut self.program;
+            let step = ScalarStep { action, arguments: [0; 3], target: offset };
+            if by_row { scalar_steps } else { setup_steps }.push(step);
+        }
+        for (at, &instruction) in self.tape.instructions.iter().enumerate().skip(end + 1) {
+            let Instruction::Result([_, input]) = instruction else { break };
+            let variable = input as usize - begin - 1;
+            if !varies {
+                self.places[at] = Some(Place::Scalar(offset + variable as u32));
+            } else if self.uses[at] > 0 {
+                let target = self.target(at);
+                self.places[at] = Some(target);
+                new.results.push((variable, target));
+            }
+        }
+        self.program.loops.push(new);
+        Ok(())
     }
 
     /// Only draws have no place yet when they are first read.

@@ -17,6 +17,8 @@ pub enum TapeError {
     TableShape { len: usize, columns: usize },
     #[error("the tape has {count} {what}; the limit is {limit}")]
     TooLarge { what: &'static str, count: usize, limit: usize },
+    #[error("instruction {at} does not fit the loops around it, or they are too long or deep")]
+    Loop { at: usize },
     #[error(transparent)]
     Memory(#[from] OutOfMemory),
 }
@@ -36,6 +38,16 @@ pub enum Instruction {
     Apply(Op, [u32; 3]),
     /// The third number is the table's.
     Read(Read, [u32; 3]),
+    /// Begins a loop of at most this many turns.
+    Loop(u32),
+    /// A loop's variable: the value that it starts with, and the instruction before this one.
+    Input([u32; 2]),
+    /// A value, and the variable that takes it for the next turn.
+    Next([u32; 2]),
+    /// Ends a loop, whose last variable this is. Through that chain it reads all their starts.
+    End([u32; 1]),
+    /// The end of a loop, and the variable whose last value this is.
+    Result([u32; 2]),
 }
 
 impl Instruction {
@@ -43,8 +55,23 @@ impl Instruction {
         match self {
             Instruction::Apply(op, arguments) => &arguments[..op.arity()],
             Instruction::Read(read, arguments) => &arguments[..read.arity()],
+            Instruction::Input(both) | Instruction::Next(both) | Instruction::Result(both) => both,
+            Instruction::End(last) => last,
             _ => &[],
         }
+    }
+
+    /// The same, on a tape that begins `by` instructions later.
+    pub(super) fn moved_back(mut self, by: u32) -> Self {
+        let count = self.arguments().len();
+        let arguments: &mut [u32] = match &mut self {
+            Instruction::Apply(_, all) | Instruction::Read(_, all) => &mut all[..count],
+            Instruction::Input(both) | Instruction::Next(both) | Instruction::Result(both) => both,
+            Instruction::End(last) => last,
+            _ => &mut [],
+        };
+        arguments.iter_mut().for_each(|argument| *argument -= by);
+        self
     }
 
     /// Decodes instruction number `at`. Its references are checked when the tape is compiled.
@@ -63,6 +90,11 @@ impl Instruction {
             "varying" => Instruction::Varying(first),
             "shared" => Instruction::Shared(first),
             "parameter" => Instruction::Parameter(first),
+            "loop" => Instruction::Loop(first),
+            "input" => Instruction::Input([first, (at as u32).wrapping_sub(1)]),
+            "next" => Instruction::Next([first, operands[1]]),
+            "end" => Instruction::End([first]),
+            "result" => Instruction::Result([first, operands[1]]),
             "normal" => Instruction::Normal,
             "uniform" => Instruction::Uniform,
             _ => Op::from_name(name)
@@ -111,7 +143,7 @@ impl Tape {
         }
         match self.outputs.iter().find(|&&index| index as usize >= available) {
             Some(&index) => Err(TapeError::MissingOutput { index, available }),
-            None => Ok(()),
+            None => self.check_loops(),
         }
     }
 }

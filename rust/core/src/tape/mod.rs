@@ -1,4 +1,4 @@
-//! Tapes: a model's functions, recorded as straight-line code over scalars.
+//! Tapes: a model's functions, recorded as straight-line code and loops over scalars.
 //!
 //! A [`Tape`] is what the tracer hands over. Compiling it gives a [`Program`] in two stages.
 //! The scalar stage holds all that does not depend on the particle, and runs once per row. The
@@ -10,6 +10,7 @@ mod decode;
 mod evaluate;
 mod fuse;
 mod kernels;
+mod loops;
 mod op;
 mod program;
 mod table;

@@ -87,6 +87,7 @@ operations! {
     Erfc "erfc" (a) => libm::erfc(a);
     LogGamma "lgamma" (a) => libm::lgamma(a);
     TruncatedNormalDraw "truncated_normal_draw" (low, high, uniform) => variates::truncated_normal(low, high, uniform);
+    Scramble "scramble" (key, count) => scramble(key, count);
     GammaDraw "gamma_draw" (shape, uniform) => variates::gamma(shape, uniform);
     PoissonDraw "poisson_draw" (rate, uniform) => variates::poisson(rate, uniform);
     BinomialDraw "binomial_draw" (n, p, uniform) => variates::binomial(n, p, uniform);
@@ -112,4 +113,18 @@ fn floor_divide(a: f64, b: f64) -> f64 {
     let below = truth(rest != 0.0 && (rest < 0.0) != (b < 0.0));
     let quotient = ((a - rest) / b - below).round_ties_even();
     if quotient == 0.0 { 0.0_f64.copysign(a / b) } else { quotient }
+}
+
+/// A number in (0, 1) that looks unrelated to that of any other pair. The mix is SplitMix64's.
+fn scramble(key: f64, count: f64) -> f64 {
+    let mix = |mut bits: u64| {
+        bits = (bits ^ (bits >> 30)).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+        bits = (bits ^ (bits >> 27)).wrapping_mul(0x94D0_49BB_1331_11EB);
+        bits ^ (bits >> 31)
+    };
+    if key.is_nan() || count.is_nan() {
+        return f64::NAN;
+    }
+    let step = (count as u64).wrapping_add(1).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+    ((mix(mix(key.to_bits()).wrapping_add(step)) >> 12) as f64 + 0.5) / (1_u64 << 52) as f64
 }

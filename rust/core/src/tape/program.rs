@@ -1,6 +1,7 @@
 //! A compiled tape, and the interpreter that runs it.
 
 use super::kernels::{self, Operand};
+use super::loops::{Loop, Space};
 use super::{Op, Read, Table};
 use crate::columns::{BLOCK, Columns, ColumnsMut};
 use crate::dispatch;
@@ -28,6 +29,8 @@ pub(super) enum Action {
     Copy,
     /// The sine goes to the target, and the cosine to the place of the second argument.
     SinCos,
+    /// One of the program's loops, which itself lists the places that it reads and writes.
+    Loop(u32),
 }
 
 #[derive(Debug)]
@@ -60,19 +63,21 @@ pub struct Program {
     pub(super) scalar_steps: Vec<ScalarStep>,
     pub(super) block_steps: Vec<BlockStep>,
     pub(super) outputs: Vec<Place>,
-    pub(super) tables: Vec<Table>,
+    pub(super) loops: Vec<Loop>,
+    pub(super) tables: std::sync::Arc<[Table]>,
 }
 
 /// One thread's working space for the block stage.
 #[derive(Debug)]
-pub struct Registers(Buffer);
+pub struct Registers(Buffer, Option<Box<Space>>);
 
 impl Registers {
     /// Enough for any one of `programs`.
     pub fn new<'a>(programs: impl IntoIterator<Item = &'a Program>) -> Result<Self, OutOfMemory> {
-        let count = programs.into_iter().map(|program| program.n_registers).max().unwrap_or(0);
+        let programs: Vec<_> = programs.into_iter().collect();
+        let count = programs.iter().map(|program| program.n_registers).max().unwrap_or(0);
         // The extra one is where a kernel spreads a scalar argument over a block.
-        Buffer::zeros((count + 1) * BLOCK).map(Self)
+        Ok(Self(Buffer::zeros((count + 1) * BLOCK)?, Space::new(&programs)?))
     }
 }
 
@@ -100,6 +105,10 @@ impl Program {
             scalars[step.target as usize] = match step.action {
                 Action::Apply(op) => op.apply([a, b, c]),
                 Action::Read(read, table) => self.tables[table as usize].read(read, a, b),
+                Action::Loop(index) => {
+                    self.loops[index as usize].run_scalar(scalars, step.target as usize);
+                    continue;
+                }
                 _ => unreachable!("draws and copies belong to the block stage"),
             };
         }
@@ -109,6 +118,7 @@ impl Program {
     pub fn cost(&self) -> usize {
         let cost = |step: &BlockStep| match step.action {
             Action::Apply(Op::Add | Op::Sub | Op::Mul | Op::MulAdd) | Action::Copy => 1,
+            Action::Loop(index) => self.loops[index as usize].cost(),
             _ => 5,
         };
         self.block_steps.iter().map(cost).sum()
@@ -189,12 +199,18 @@ impl Frame {
             Some(1) => score.len() >= len,
             _ => false,
         });
-        let (spare, registers) = registers.0.split_at_mut(BLOCK);
+        let Registers(registers, space) = registers;
+        let (spare, registers) = registers.split_at_mut(BLOCK);
         let spare = &mut spare[..len];
         let registers = ColumnsMut::new(registers, BLOCK, program.n_registers, len);
         let (scalars, score) = (&self.scalars[..], score.as_mut_ptr());
         let places = Places { scalars, inputs, outputs, registers, score };
         dispatch!(level, simd => for step in &program.block_steps {
+            if let Action::Loop(index) = step.action {
+                let space = space.as_mut().expect("the registers were made for this program");
+                places.run_loop(&program.loops[index as usize], level, space, stream);
+                continue;
+            }
             let [a, b, c] = step.arguments;
             // SAFETY: the compiler never makes a step's target one of its arguments, nor the two
             // results of `SinCos` one place; and these borrows end with the step.
@@ -214,7 +230,7 @@ impl Frame {
                 Action::Normal => stream.fill_normal(level, out),
                 Action::Uniform => stream.fill_uniform(level, out),
                 Action::Copy => kernels::copy(a, out),
-                Action::SinCos => unreachable!("its argument is a block"),
+                Action::SinCos | Action::Loop(_) => unreachable!("these are handled above"),
             }
         });
     }
@@ -230,6 +246,16 @@ struct Places<'a> {
 }
 
 impl<'a> Places<'a> {
+    fn run_loop(&self, it: &Loop, level: Level, space: &mut Space, stream: &mut Stream) {
+        // SAFETY: the loop works on copies, so it writes no place while it reads its starts.
+        let read = |place| unsafe { self.read(place) };
+        let last = it.run(level, space, stream, self.inputs.rows(), read);
+        for &(variable, place) in &it.results {
+            // SAFETY: no other place is borrowed any more.
+            unsafe { self.write(place) }.copy_from_slice(last.column(variable));
+        }
+    }
+
     #[inline(always)]
     fn address(&self, place: Place) -> *mut f64 {
         match place {
