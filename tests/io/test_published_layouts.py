@@ -153,6 +153,11 @@ def test_a_counter_by_name_and_content_is_not_measured_even_if_alone():
         read("date,record\n" + rows("%Y-%m-%d,{row}", "D")[0])
 
 
+def test_a_letter_far_from_the_time_is_no_part_of_it():
+    text, _ = rows("%Y%m%d,%H,{y},7,{quarter},1", "h", "2019-12-31")
+    assert read("YYYYMMDD,HH,wind,N,M,S\n" + text).reader.time_name == "YYYYMMDD HH"
+
+
 def test_a_steady_trend_is_still_a_measurement():
     text = "".join(f"{1960 + n}-07-01,{3000 + 70 * n + y},{y}\n" for n, y in enumerate(Y))
     assert read("date,people,other\n" + text).reader.names == ["people"]

@@ -161,7 +161,7 @@ def _follow(columns: Sequence[Column], first: Column, layout: dict[str, int]) ->
     for part, place in layout.items():
         free = [column for column in columns if column not in so_far.columns]
         repeats = 2 * so_far.moments <= len(keys)
-        named = [c for c in free if _is_named(c, part, repeats)]
+        named = [c for c in free if _is_named(c, part, repeats, so_far.columns[-1])]
         beside = [c for c in free if c.index == first.index + place and so_far.moments < len(keys)]
         if not (fitting := named or [c for c in beside if _runs_within(c, part, keys)]):
             break
@@ -184,14 +184,15 @@ def _numbered(items: Sequence[Any]) -> NDArray[np.intp]:
     return np.array([numbers.setdefault(item, len(numbers)) for item in items])
 
 
-def _is_named(column: Column, part: str, repeats: bool) -> bool:
+def _is_named(column: Column, part: str, repeats: bool, before: Column) -> bool:
     if part == "clock":
         return bool(CLOCK.fullmatch(column.head[0]))
     if part == "packed":
         # A runner's log has a "time" too, but one row a day.
         return repeats and column.is_called(_TIME_OF_DAY) and bool(clock_layout(column))
     least, most, names = _PARTS[part]
-    if not column.is_called(f"{names}|{_SHORT.get(part, names)}"):
+    short = abs(column.index - before.index) <= 2 and column.is_called(_SHORT.get(part, names))
+    if not short and not column.is_called(names):
         return False
     # Months in a language that is not known must not be passed over in silence.
     unread = part == "month" and column.kind == "text"
