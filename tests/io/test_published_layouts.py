@@ -158,6 +158,10 @@ def test_a_letter_far_from_the_time_is_no_part_of_it():
     assert read("YYYYMMDD,HH,wind,N,M,S\n" + text).reader.time_name == "YYYYMMDD HH"
 
 
+def test_a_flag_that_is_named_like_the_measurement_is_doubted():
+    assert "warning: column: 'Y'" in read("day,wind,Y\n" + rows("%Y-%m-%d,{y},0", "D")[0]).said
+
+
 def test_a_steady_trend_is_still_a_measurement():
     text = "".join(f"{1960 + n}-07-01,{3000 + 70 * n + y},{y}\n" for n, y in enumerate(Y))
     assert read("date,people,other\n" + text).reader.names == ["people"]

@@ -356,6 +356,8 @@ def _choose_observed(
     early = not whole and len(first.cells) < FEWEST and all(map(str.isdecimal, first.cells))
     if early and others and first.words not in _FAVOURITES:
         why = why or ", a guess, as so few rows do not show whether it is a counter or a code"
+    if others and len(first.known) >= FEWEST and first.holds(0, 1):
+        why = why or ", though it begins with only 0 and 1, as a flag does"
     also = f"; there is also {_names(others, 6)}" if others else ""
     say(f"{WARNING * bool(why)}column: {_names(chosen)}{why} (--column{also})")
     return chosen
