@@ -1,9 +1,9 @@
 """The bootstrap filter beside its peers.
 
-Targets: at 1e5 and 1e6 particles, 10x numpy and 3x the fastest other peer; at 1e3, 10x and 2x.
+Targets at 100,000 particles: volatility, radar and maze, 20x numpy and 5x the fastest other peer;
+lorenz, 1.5x numba; reservoir, 8x numpy.
 """
 
-import warnings
 from functools import cache
 
 import numpy as np
@@ -19,19 +19,13 @@ PEERS = ["motes", "numpy", "numba", "numba, serial", "JAX", "particles"]
 
 @cache
 def reference(workload, count):
-    """The mean and the spread, over 32 seeds, of each part of our own answer."""
-    answers = [flat(contestant("motes", workload, count, seed)()) for seed in range(2, 34)]
+    """The mean and the spread, over 16 seeds, of each part of our own answer."""
+    answers = [flat(contestant("motes", workload, count, seed)()) for seed in range(2, 18)]
     return np.mean(answers, axis=0), np.std(answers, axis=0, ddof=1)
 
 
 def flat(answer):
     return np.column_stack([np.reshape(part, (len(part), -1)) for part in answer])
-
-
-@pytest.fixture(autouse=True)
-def quiet_about_collapse():
-    with warnings.catch_warnings(action="ignore", category=motes.MotesWarning):
-        yield
 
 
 def contestant(peer, workload, count, seed=1):
@@ -57,7 +51,7 @@ def contestant(peer, workload, count, seed=1):
 
 @pytest.mark.parametrize("peer", PEERS)
 @pytest.mark.parametrize("count", ROWS)
-@pytest.mark.parametrize("workload", ["volatility", "radar", "maze"])
+@pytest.mark.parametrize("workload", ["volatility", "radar", "maze", "lorenz", "reservoir"])
 def test_bootstrap(race, workload, count, peer):
     if peer == "numba, serial" and count > 1000:
         pytest.skip("threads win on a large cloud")

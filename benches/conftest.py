@@ -1,14 +1,14 @@
 """The `race` fixture, and the table of ratios that ends a run of the benchmarks."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import pytest
 
-#: A contestant is timed in this many bursts, each of about this many seconds.
-_BURSTS, _SECONDS = 4, 0.2
+#: Each contestant has this many turns, of at least one call and this many seconds.
+_TURNS, _SECONDS = 5, 0.15
 
 
 @dataclass
@@ -18,9 +18,21 @@ class Contest:
     unit: str
     #: Each contestant's best seconds for one unit of work.
     times: dict[str, float] = field(default_factory=dict)
-    #: For each later contestant: the first one's best time while the two took turns.
-    beside: dict[str, float] = field(default_factory=dict)
-    first: Callable[[], float] | None = None
+    #: Those that are still to be timed: a function, and the units of work in a call.
+    waiting: dict[str, tuple[Callable[[], Any], float]] = field(default_factory=dict)
+
+    def hold(self) -> None:
+        """A shared machine is slow for seconds on end, so the contestants take turns."""
+        for _ in range(_TURNS):
+            for name, (function, units) in self.waiting.items():
+                spent = 0.0
+                while spent < _SECONDS:
+                    started = time.perf_counter()
+                    function()
+                    seconds = time.perf_counter() - started
+                    self.times[name] = min(self.times[name], seconds / units)
+                    spent += seconds
+        self.waiting.clear()
 
 
 _CONTESTS: dict[str, Contest] = {}
@@ -36,47 +48,24 @@ def note() -> Callable[[str, str, float, str], None]:
     return put
 
 
-def _seconds(function: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    function()
-    return time.perf_counter() - started
+@pytest.fixture(scope="module")
+def race() -> Iterator[Callable[..., Any]]:
+    """Enter a contestant for a workload, and return its answer for the caller to check.
 
-
-@pytest.fixture
-def race(benchmark: Any) -> Callable[..., Any]:
-    """Time one contestant of a workload, and return its answer for the caller to check.
-
-    A first call, which is not counted, takes any compile time. A shared machine is slow for
-    seconds on end, so each later contestant takes turns with the first, and their ratio is that of
-    their best rounds in those turns.
+    That call takes any compile time, and is not counted. The timing follows the file's last test.
     """
 
-    def run(
+    def enter(
         workload: str, name: str, function: Callable[[], Any], units: float = 1, unit: str = "call"
     ) -> Any:
-        function()
-        rounds = max(1, min(2000, int(_SECONDS / _seconds(function))))
-        benchmark.group = workload
-        answer = benchmark.pedantic(function, rounds=rounds)
-        if not benchmark.stats:
-            return answer
-
-        def burst() -> float:
-            return min(_seconds(function) for _ in range(rounds)) / units
-
+        answer = function()
         contest = _CONTESTS.setdefault(workload, Contest(unit))
-        own, firsts = [benchmark.stats.stats.min / units], []
-        for turn in range(_BURSTS):
-            own += [burst()] if turn else []
-            firsts += [contest.first()] if contest.first else []
-        if firsts:
-            contest.beside[name] = min(firsts)
-        elif not contest.times:
-            contest.first = burst
-        contest.times[name] = min(own)
+        contest.times[name], contest.waiting[name] = float("inf"), (function, units)
         return answer
 
-    return run
+    yield enter
+    for contest in _CONTESTS.values():
+        contest.hold()
 
 
 def _duration(seconds: float) -> str:
@@ -92,16 +81,9 @@ def pytest_terminal_summary(terminalreporter: Any) -> None:
     if not _CONTESTS:
         return
     terminalreporter.section("ratios")
-    lines = [
-        "| Workload | Per | Time | The others, and their time over ours |",
-        "|---|---|---|---|",
-    ]
+    lines = ["| Workload | Per | Contestant | Time | Over the first |", "|---|---|---|---|---|"]
     for workload, contest in _CONTESTS.items():
         (first, ours), *others = contest.times.items()
-        ratios = "; ".join(
-            f"{name} {_duration(t)} (**{t / contest.beside.get(name, ours):.2f}x**)"
-            for name, t in others
-        )
-        best = _duration(min([ours, *contest.beside.values()]))
-        lines.append(f"| {workload} | {contest.unit} | {first} {best} | {ratios} |")
+        lines.append(f"| {workload} | {contest.unit} | {first} | {_duration(ours)} | |")
+        lines += [f"| | | {name} | {_duration(t)} | {t / ours:.2f}x |" for name, t in others]
     terminalreporter.write("\n".join(lines) + "\n")

@@ -99,3 +99,60 @@ def maze(rows, count, seed):
         return jnp.asarray(w.PENALTIES)[line, column] - 0.5 * miss**2 - constant
 
     return bootstrap(initial, move, score, rows, count, seed)
+
+
+@compiled
+def lorenz(rows, count, seed):
+    def initial(key, count):
+        return w.LORENZ_START + w.LORENZ_START_STD * jax.random.normal(key, (count, 3))
+
+    def slope(x, y, z):
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+    def runge_kutta(_, x):
+        """On a tuple of columns, which XLA fuses better than one stacked array."""
+
+        def along(length, k):
+            return tuple(a + length * w.LORENZ_STEP * b for a, b in zip(x, k, strict=True))
+
+        k1 = slope(*x)
+        k2 = slope(*along(0.5, k1))
+        k3 = slope(*along(0.5, k2))
+        k4 = slope(*along(1, k3))
+        return along(
+            1 / 6, [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)]
+        )
+
+    def move(key, x, row):
+        moved = jnp.stack(jax.lax.fori_loop(0, w.LORENZ_STEPS, runge_kutta, tuple(x.T)), axis=1)
+        return moved + w.LORENZ_PROCESS_STD * jax.random.normal(key, x.shape)
+
+    def score(x, row):
+        constant = 3 * (w.LOG_ROOT_TWO_PI + jnp.log(w.LORENZ_STD))
+        return -0.5 * (((x - row) / w.LORENZ_STD) ** 2).sum(axis=1) - constant
+
+    return bootstrap(initial, move, score, rows, count, seed)
+
+
+@compiled
+def reservoir(rows, count, seed):
+    def initial(key, count):
+        return w.TANK_START + w.TANK_START_STD * jax.random.normal(key, (count, 3))
+
+    def student(key, shape):
+        """Bailey's form of the Box-Muller method; `jax.random.t` loops, and is far slower."""
+        radial, angular = jax.random.uniform(key, (2, *shape))
+        radius = jnp.sqrt(w.FREEDOM * ((1 - radial) ** (-2 / w.FREEDOM) - 1))
+        return radius * jnp.cos(2 * jnp.pi * angular)
+
+    def move(key, x, row):
+        out = w.DRAIN * jnp.abs(x) ** w.DRAIN_POWER
+        inflow = jnp.column_stack([jnp.full(len(x), row[1]), out[:, :-1]])
+        return jnp.abs(x + inflow - out) + w.TANK_SCALE * student(key, x.shape)
+
+    def score(x, row):
+        gauge = w.DRAIN**w.GAUGE_POWER * jnp.abs(x[:, 2]) ** (w.DRAIN_POWER * w.GAUGE_POWER)
+        square = (row[0] - gauge) ** 2 / (w.FREEDOM * w.GAUGE_SCALE**2)
+        return w.LOG_STUDENT_PEAK - (w.FREEDOM + 1) / 2 * jnp.log1p(square)
+
+    return bootstrap(initial, move, score, rows, count, seed)

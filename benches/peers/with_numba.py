@@ -16,7 +16,12 @@ import workloads as w
 inlined = numba.njit(inline="always", fastmath=True, error_model="numpy")
 
 
-def bootstrap(n, initial, move, score):
+BLOCK = 256
+
+
+def bootstrap(n, initial, move, score, flow=None):
+    """`flow` moves a block of parents, with one row for each state, before `move` adds noise."""
+
     def fused(rows, count, generators):
         chunks = len(generators)
         edges = np.arange(chunks + 1) * count // chunks
@@ -29,7 +34,7 @@ def bootstrap(n, initial, move, score):
         for k in range(len(rows)):
             x, spare = spare, x
             for c in numba.prange(chunks):
-                peaks[c] = propagate(
+                peaks[c] = advance(
                     generators[np.int64(c)],
                     x,
                     spare,
@@ -62,6 +67,27 @@ def bootstrap(n, initial, move, score):
             scores[i] = score(x, i, row)
             peak = max(peak, scores[i])
         return peak
+
+    @serial
+    def propagate_blocks(rng, x, parents, ancestors, scores, row, k, start, end):
+        if k == 0:
+            return propagate(rng, x, parents, ancestors, scores, row, k, start, end)
+        peak, block = -1e308, np.zeros((n, BLOCK))
+        flowed = block.T
+        for first in range(start, end, BLOCK):
+            size = np.uint64(min(BLOCK, end - first))
+            for j in range(size):
+                for a in range(n):
+                    block[a, j] = parents[ancestors[np.uint64(first) + np.uint64(j)], a]
+            flow(block.reshape(-1))
+            for j in range(size):
+                i = np.uint64(first) + np.uint64(j)
+                move(rng, flowed, j, x, i, row)
+                scores[i] = score(x, i, row)
+                peak = max(peak, scores[i])
+        return peak
+
+    advance = propagate_blocks if flow else propagate
 
     @serial
     def weigh(x, weights, peak, start, end, first_out, second_out):
@@ -220,6 +246,69 @@ def maze_score(x, i, row):
     return w.PENALTIES[line, column] - 0.5 * miss * miss - constant
 
 
+@inlined
+def lorenz_initial(rng, x, i):
+    for a in range(3):
+        x[i, a] = w.LORENZ_START[a] + w.LORENZ_START_STD * rng.standard_normal()
+
+
+@inlined
+def lorenz_slope(x, y, z):
+    return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+
+@serial
+def lorenz_flow(block):
+    """The particles are the innermost loop, which LLVM vectorises with fused multiply-adds."""
+    h = w.LORENZ_STEP
+    for _ in range(w.LORENZ_STEPS):
+        for j in range(BLOCK):
+            x, y, z = block[j], block[BLOCK + j], block[2 * BLOCK + j]
+            a1, b1, c1 = lorenz_slope(x, y, z)
+            a2, b2, c2 = lorenz_slope(x + h / 2 * a1, y + h / 2 * b1, z + h / 2 * c1)
+            a3, b3, c3 = lorenz_slope(x + h / 2 * a2, y + h / 2 * b2, z + h / 2 * c2)
+            a4, b4, c4 = lorenz_slope(x + h * a3, y + h * b3, z + h * c3)
+            block[j] = x + h / 6 * (a1 + 2 * (a2 + a3) + a4)
+            block[BLOCK + j] = y + h / 6 * (b1 + 2 * (b2 + b3) + b4)
+            block[2 * BLOCK + j] = z + h / 6 * (c1 + 2 * (c2 + c3) + c4)
+
+
+@inlined
+def lorenz_move(rng, parents, j, x, i, row):
+    for a in range(3):
+        x[i, a] = parents[j, a] + w.LORENZ_PROCESS_STD * rng.standard_normal()
+
+
+@inlined
+def lorenz_score(x, i, row):
+    squares = (x[i, 0] - row[0]) ** 2 + (x[i, 1] - row[1]) ** 2 + (x[i, 2] - row[2]) ** 2
+    return -0.5 / w.LORENZ_STD**2 * squares - 3 * (w.LOG_ROOT_TWO_PI + math.log(w.LORENZ_STD))
+
+
+@inlined
+def reservoir_initial(rng, x, i):
+    for a in range(3):
+        x[i, a] = w.TANK_START + w.TANK_START_STD * rng.standard_normal()
+
+
+@inlined
+def reservoir_move(rng, parents, j, x, i, row):
+    inflow = row[1]
+    for a in range(3):
+        out = w.DRAIN * abs(parents[j, a]) ** w.DRAIN_POWER
+        x[i, a] = abs(parents[j, a] + inflow - out) + w.TANK_SCALE * rng.standard_t(w.FREEDOM)
+        inflow = out
+
+
+@inlined
+def reservoir_score(x, i, row):
+    gauge = w.DRAIN**w.GAUGE_POWER * abs(x[i, 2]) ** (w.DRAIN_POWER * w.GAUGE_POWER)
+    square = (row[0] - gauge) ** 2 / (w.FREEDOM * w.GAUGE_SCALE**2)
+    return w.LOG_STUDENT_PEAK - (w.FREEDOM + 1) / 2 * math.log(1 + square)
+
+
+lorenz = bootstrap(3, lorenz_initial, lorenz_move, lorenz_score, lorenz_flow)
+reservoir = bootstrap(3, reservoir_initial, reservoir_move, reservoir_score)
 maze = bootstrap(2, maze_initial, maze_move, maze_score)
 volatility = bootstrap(1, volatility_initial, volatility_move, volatility_score)
 radar = bootstrap(4, radar_initial, radar_move, radar_score)

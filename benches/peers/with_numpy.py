@@ -85,3 +85,41 @@ def maze():
         return w.PENALTIES.take(line * width + column) - 0.5 * miss**2 - constant
 
     return initial, move, score
+
+
+def lorenz():
+    constant = 3 * (w.LOG_ROOT_TWO_PI + np.log(w.LORENZ_STD))
+
+    def initial(rng, count):
+        return w.LORENZ_START[:, None] + w.LORENZ_START_STD * rng.standard_normal((3, count))
+
+    def move(rng, x, row):
+        # In pieces whose temporaries stay in the cache.
+        for start in range(0, x.shape[1], 4096):
+            x[:, start : start + 4096] = w.lorenz_flow(x[:, start : start + 4096])
+        x += w.LORENZ_PROCESS_STD * rng.standard_normal(x.shape)
+        return x
+
+    def score(x, row):
+        return -0.5 / w.LORENZ_STD**2 * ((x - row[:, None]) ** 2).sum(axis=0) - constant
+
+    return initial, move, score
+
+
+def reservoir():
+    def initial(rng, count):
+        return w.TANK_START + w.TANK_START_STD * rng.standard_normal((3, count))
+
+    def move(rng, x, row):
+        out = w.DRAIN * np.abs(x) ** w.DRAIN_POWER
+        x -= out
+        x[0] += row[1]
+        x[1:] += out[:-1]
+        return np.abs(x) + w.TANK_SCALE * rng.standard_t(w.FREEDOM, x.shape)
+
+    def score(x, row):
+        gauge = w.DRAIN**w.GAUGE_POWER * np.abs(x[2]) ** (w.DRAIN_POWER * w.GAUGE_POWER)
+        square = (row[0] - gauge) ** 2 / (w.FREEDOM * w.GAUGE_SCALE**2)
+        return w.LOG_STUDENT_PEAK - (w.FREEDOM + 1) / 2 * np.log1p(square)
+
+    return initial, move, score
