@@ -4,7 +4,7 @@ BIN := $(CURDIR)/.venv/bin
 export VIRTUAL_ENV := $(CURDIR)/.venv
 export PYO3_PYTHON := $(BIN)/python
 
-.PHONY: build demo test lint bench dist clean
+.PHONY: build demo test test-arm lint bench dist clean
 
 demo: build
 	$(BIN)/motes robot
@@ -12,6 +12,16 @@ demo: build
 test: .venv/has-test build
 	cargo test --release --locked -p motes-core
 	$(BIN)/pytest -q -n 2
+
+# The core's tests on the NEON level, under emulation. On Debian, first:
+#   dpkg --add-architecture arm64 && apt-get update && apt-get install --no-install-recommends \
+#     rustc-web libstd-rust-web-dev:arm64 gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user-static
+test-arm:
+	RUSTC=/usr/bin/rustc \
+	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
+	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64-static \
+	cargo test --release --locked -p motes-core --target aarch64-unknown-linux-gnu \
+		--target-dir target/arm --test math --test random --test tape --test gaussian
 
 lint: .venv/has-lint build
 	$(BIN)/ruff check
