@@ -41,11 +41,11 @@ fn ask_for_huge_pages<T>(memory: &mut [T]) {
 
 const CACHE_LINE: usize = 64;
 
-/// Asks for `values` to be brought near, since they will be written after some arithmetic.
+/// Asks for `values` to be brought near, since they will be used after some arithmetic.
 #[inline]
-pub fn prefetch(values: &[f64]) {
+pub fn prefetch<T>(values: &[T]) {
     #[cfg(target_arch = "x86_64")]
-    for line in values.chunks(CACHE_LINE / size_of::<f64>()) {
+    for line in values.chunks(CACHE_LINE / size_of::<T>()) {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
         // SAFETY: a prefetch reads and changes nothing, and every x86-64 has it.
         unsafe { _mm_prefetch::<_MM_HINT_T0>(line.as_ptr().cast()) };

@@ -45,16 +45,25 @@ pub fn weigh(level: Level, log_weights: &[f64], shift: f64, out: &mut [f64]) -> 
         Level::Vector(token) => vectorized!(token, {
             let inputs = log_weights.as_chunks::<LANES>().0;
             let outs = out.as_chunks_mut::<LANES>().0;
+            let mut lowest = Pack::<4>::splat(token, 0.0);
             for (input, out) in inputs.iter().zip(&mut *outs) {
-                kernels::reduce_exp(Pack::<4>::load(token, input) - shift).store(out);
+                let d = Pack::<4>::load(token, input) - shift;
+                lowest = lowest.min(d);
+                kernels::reduce_exp(d).store(out);
             }
+            let has_tiny = lowest.below(WEIGHT_CUT).any();
             let mut sums = Pack::<1>::splat(token, 0.0);
             let mut squares = sums;
             for (input, out) in inputs.iter().zip(outs) {
                 let d = Pack::<4>::load(token, input) - shift;
-                let tiny = d.below(WEIGHT_CUT);
-                let weights = kernels::exp_in_range(d, Pack::load(token, out)).without(tiny);
-                (weights | (d & tiny)).store(out);
+                let mut weights = kernels::exp_in_range(d, Pack::load(token, out));
+                weights.store(out);
+                if has_tiny {
+                    let d = Pack::<4>::load(token, input) - shift;
+                    let tiny = d.below(WEIGHT_CUT);
+                    weights = weights.without(tiny);
+                    (weights | (d & tiny)).store(out);
+                }
                 for index in 0..4 {
                     let part = weights.part(index);
                     sums = sums + part;

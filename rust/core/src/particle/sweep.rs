@@ -11,8 +11,8 @@ use crate::simd::Level;
 use crate::tape::{Frame, Program, Registers};
 use crate::weights::{Tally, Weights};
 
-/// A cloud this large has left the cache by the time that a sweep comes back to overwrite it.
-const BEYOND_CACHE: usize = 300_000;
+/// A cloud this large has left a core's own caches by the time that a sweep comes back to it.
+const BEYOND_CACHE: usize = 30_000;
 
 /// What random numbers are wanted for. Each purpose has its own streams in each turn.
 #[derive(Clone, Copy)]
@@ -238,6 +238,9 @@ impl Sweep<'_> {
                     &ancestors[block * BLOCK..][..len],
                     &mut gathered,
                 );
+                if self.count >= BEYOND_CACHE {
+                    self.prefetch_parents(ancestors, block + 1);
+                }
                 gathered.view()
             }
         };
@@ -251,6 +254,19 @@ impl Sweep<'_> {
         }
         let stream = &mut self.move_turn.stream(Purpose::Move, block);
         frame.run(self.level, &mut worker.registers, stream, parents, out, &mut worker.log_weights);
+    }
+
+    /// Ancestors are sorted but for the wheel's, so a block's parents lie about a block apart.
+    fn prefetch_parents(&self, ancestors: &[u32], block: usize) {
+        let mut blocks = ancestors.chunks(BLOCK).skip(block);
+        if let Some(&[first, .., last]) = blocks.next() {
+            let (from, first) = (self.states.columns(), first as usize);
+            let span = first..(last as usize + 1).min(first + 2 * BLOCK);
+            let parents =
+                (0..from.count()).filter_map(|index| from.column(index).get(span.clone()));
+            parents.for_each(memory::prefetch);
+        }
+        memory::prefetch(blocks.next().unwrap_or_default());
     }
 
     fn weigh_block(
