@@ -5,12 +5,15 @@ python rust/notices.py > THIRD-PARTY-NOTICES
 """
 
 import json
+import re
 import subprocess
 import sys
 from collections import defaultdict
 from pathlib import Path
 
 TARGET = "x86_64-unknown-linux-gnu"
+#: How a crate that ships no licence file states its licence at the top of its source.
+MIT_HEADER = re.compile(r"// SPDX-License-Identifier: MIT\r?\n// (Copyright .*\S)")
 HEAD = """\
 The compiled part of motes contains the Rust crates named below. Each text is that crate's own.
 Where a crate offers a choice of licences, motes uses it under the MIT licence.
@@ -40,6 +43,9 @@ def licence_texts(folder: Path) -> list[str]:
     files = {file.name: file for kind in ("LICENSE*", "NOTICE*") for file in folder.glob(kind)}
     if "LICENSE-MIT" in files:
         files.pop("LICENSE-APACHE", None)
+    if not files and (header := MIT_HEADER.match((folder / "src/lib.rs").read_text("utf-8"))):
+        terms = (Path(__file__).parents[1] / "LICENSE").read_text("utf-8")
+        return [f"{header[1]}\n\n{terms[terms.index('Permission is') :].strip()}"]
     if not files:
         sys.exit(f"{folder.name} has no licence file")
     return [files[name].read_text("utf-8").strip() for name in sorted(files)]

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::loops::Loop;
+use super::native::Native;
 use super::program::{Action, BlockStep, Place, Program, ScalarStep};
 use super::{Instruction, Op, Table, Tape, TapeError};
 
@@ -43,7 +44,8 @@ impl Tape {
             let (what, count) = ("values alive at once", program.n_registers);
             return Err(TapeError::TooLarge { what, count, limit: MAX_REGISTERS });
         }
-        let mut program = Program { tables, ..program };
+        let native = Native::new(&program.block_steps, program.n_registers);
+        let mut program = Program { tables, native, ..program };
         let mut scalars = std::mem::take(&mut program.scalars);
         program.run_scalar(&program.setup_steps, &mut scalars);
         Ok(Program { scalars, ..program })

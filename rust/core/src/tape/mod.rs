@@ -3,7 +3,8 @@
 //! A [`Tape`] is what the tracer hands over. Compiling it gives a [`Program`] in two stages.
 //! The scalar stage holds all that does not depend on the particle, and runs once per row. The
 //! block stage applies each remaining operation to a whole block of particles, so the cost of
-//! interpreting is shared by the block and each operation is a SIMD loop.
+//! interpreting is shared by the block and each operation is a SIMD loop. Runs of arithmetic in it
+//! become machine code.
 
 mod compile;
 mod decode;
@@ -11,6 +12,8 @@ mod evaluate;
 mod fuse;
 mod kernels;
 mod loops;
+#[cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), path = "native/absent.rs")]
+mod native;
 mod op;
 mod program;
 mod table;

@@ -2,6 +2,7 @@
 
 use super::kernels::{self, Operand};
 use super::loops::{Loop, Space};
+use super::native::Native;
 use super::{Op, Read, Table};
 use crate::columns::{BLOCK, Columns, ColumnsMut};
 use crate::dispatch;
@@ -62,6 +63,7 @@ pub struct Program {
     pub(super) setup_steps: Vec<ScalarStep>,
     pub(super) scalar_steps: Vec<ScalarStep>,
     pub(super) block_steps: Vec<BlockStep>,
+    pub(super) native: Native,
     pub(super) outputs: Vec<Place>,
     pub(super) loops: Vec<Loop>,
     pub(super) tables: std::sync::Arc<[Table]>,
@@ -112,6 +114,16 @@ impl Program {
                 _ => unreachable!("draws and copies belong to the block stage"),
             };
         }
+    }
+
+    /// How many steps of the block stage run as machine code.
+    pub fn n_native_steps(&self) -> usize {
+        self.native.n_steps()
+    }
+
+    /// The same program without its machine code, as an oracle. Its loops keep their own.
+    pub fn interpreted(self) -> Self {
+        Self { native: Native::new(&[], 0), ..self }
     }
 
     /// Roughly what one particle costs, in additions; for deciding whether threads pay.
@@ -205,7 +217,9 @@ impl Frame {
         let registers = ColumnsMut::new(registers, BLOCK, program.n_registers, len);
         let (scalars, score) = (&self.scalars[..], score.as_mut_ptr());
         let places = Places { scalars, inputs, outputs, registers, score };
-        dispatch!(level, simd => for step in &program.block_steps {
+        // SAFETY: a step's borrows end with the step.
+        let steps = unsafe { program.native.around(level, &program.block_steps, &places) };
+        dispatch!(level, simd => for step in steps {
             if let Action::Loop(index) = step.action {
                 let space = space.as_mut().expect("the registers were made for this program");
                 places.run_loop(&program.loops[index as usize], level, space, stream);
@@ -237,7 +251,7 @@ impl Frame {
 }
 
 /// All that one run of the block stage borrows. Every block has as many rows as `inputs`.
-struct Places<'a> {
+pub(super) struct Places<'a> {
     scalars: &'a [f64],
     inputs: Columns<'a>,
     outputs: &'a ColumnsMut<'a>,
@@ -257,7 +271,12 @@ impl<'a> Places<'a> {
     }
 
     #[inline(always)]
-    fn address(&self, place: Place) -> *mut f64 {
+    pub(super) fn rows(&self) -> usize {
+        self.inputs.rows()
+    }
+
+    #[inline(always)]
+    pub(super) fn address(&self, place: Place) -> *mut f64 {
         match place {
             Place::Register(index) => self.registers.column_pointer(index as usize),
             Place::Output(index) if index as usize == self.outputs.view().count() => self.score,
@@ -269,7 +288,7 @@ impl<'a> Places<'a> {
     /// # Safety
     /// The place must not be written while the result lives.
     #[inline(always)]
-    unsafe fn read(&self, place: Place) -> Operand<'a> {
+    pub(super) unsafe fn read(&self, place: Place) -> Operand<'a> {
         Operand::Block(match place {
             Place::Unused => return Operand::Scalar(0.0),
             Place::Scalar(slot) => return Operand::Scalar(self.scalars[slot as usize]),

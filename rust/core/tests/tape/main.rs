@@ -1,5 +1,7 @@
 //! Random tapes, compiled and run at every SIMD level, against one scalar step after another.
 
+mod native;
+
 use std::sync::Arc;
 
 use motes_core::columns::{Columns, ColumnsMut};
