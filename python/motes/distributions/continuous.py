@@ -130,8 +130,12 @@ class StudentT(_Located, tag="StudentT"):
         self._scale = self._not_negative("scale", scales)
 
     def _unit_noise(self, index: int, noise: Noise) -> Expr:
-        half = 0.5 * self._df[index]
-        return noise.normal() * apply("sqrt", half / apply("gamma_draw", half, noise.uniform()))
+        # Bailey's polar method (1994), with an angle in place of its rejection.
+        df = self._df[index]
+        x = divide(apply("log", noise.uniform()), -0.5 * df)
+        # `expm1` is much slower than either of its two stand-ins.
+        square = df * select(df < 1e6, apply("exp", x) - 1.0, x * (1.0 + x * (0.5 + x / 6.0)))
+        return apply("sqrt", square) * apply("sin", (noise.uniform() - 0.5) * math.pi)
 
     def _score(self, index: int, outcome: Outcome) -> Expr:
         df, scale = self._df[index], self._scale[index]

@@ -8,6 +8,7 @@ from typing import Any
 from ..trace import Expr, apply
 from .algebra import (
     MINUS_INFINITY,
+    NAN,
     ZERO,
     Exprs,
     all_of,
@@ -17,7 +18,7 @@ from .algebra import (
     times_log,
     total,
 )
-from .base import Noise, Outcome, Support
+from .base import Check, Noise, Outcome, Support
 from .discrete import Counts, continued, deviation, is_count, log_factorial
 
 
@@ -100,7 +101,9 @@ class Multinomial(_Shared, tag="Multinomial"):
         (self._total,) = continued(trials, valid)
         given = list(self._arguments["probs"].flat)
         # Only single chances may leave their range: their sum is still checked.
-        whole = select(abs(total(given) - 1) <= 1e-6, total(given), float("nan"))
+        sums_to_one = abs(total(given) - 1) <= 1e-6
+        self._checks.append(Check(sums_to_one, "Multinomial's sum of probs must be 1"))
+        whole = select(sums_to_one, total(given), NAN)
         self._classes = continued([p / whole for p in given], self._p)
 
     def _sample(self, noise: Noise) -> list[Expr]:
@@ -131,7 +134,8 @@ class EulerMultinomial(_Shared, tag="EulerMultinomial"):
         )
 
     def _sample(self, noise: Noise) -> list[Expr]:
-        chance = -apply("expm1", total(self._rates) * -self._dt)
+        # A draw cannot show an error of 1e-16 in a chance, and `expm1` is much slower.
+        chance = 1.0 - apply("exp", total(self._rates) * -self._dt)
         return _split(apply("binomial_draw", self._n, chance, noise.uniform()), self._rates, noise)
 
 

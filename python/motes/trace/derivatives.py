@@ -10,7 +10,7 @@ from typing import Any
 from motes.errors import TraceError
 from motes.trace.array import Exprs, pack
 from motes.trace.expr import ONE, ZERO, Expr, Key, apply, symbol, typed
-from motes.trace.gamma import digamma
+from motes.trace.gamma import beta_density, by_shape, digamma, gamma_density
 from motes.trace.graph import Body, roots, walk, wanted_results
 from motes.trace.guards import Gradient, Guards
 from motes.trace.operations import COMPARISONS, TABLE_ARITY
@@ -74,6 +74,9 @@ _PARTIALS: dict[str, tuple[Callable[..., Any], ...]] = {
     "erf": (lambda r, a: _ERF_SLOPE * exp(-(a * a)),),
     "erfc": (lambda r, a: -_ERF_SLOPE * exp(-(a * a)),),
     "lgamma": (lambda r, a: digamma(a),),
+    "gammainc": (by_shape, lambda r, a, x: gamma_density(a, x)),
+    "gammaincc": (by_shape, lambda r, a, x: -gamma_density(a, x)),
+    "betainc": (by_shape, by_shape, lambda r, a, b, x: beta_density(a, b, x)),
 }
 
 

@@ -1,9 +1,11 @@
-"""The digamma function, as arithmetic: so it has vector kernels and every derivative."""
+"""The derivatives of the gamma functions, as arithmetic: so they have derivatives in turn."""
 
 from __future__ import annotations
 
 import math
+from typing import NoReturn
 
+from motes.errors import TraceError
 from motes.trace.expr import Expr, apply, const
 
 #: The recurrence moves an argument up by this much, to where the series is good to round-off.
@@ -26,3 +28,23 @@ def digamma(a: Expr) -> Expr:
         value = value - 1.0 / (x + float(step))
     reflection = math.pi / apply("tan", math.pi * (a - apply("rint", a)))
     return apply("select", negative, value - reflection, value)
+
+
+def _log_power(shape: Expr, logarithm: Expr) -> Expr:
+    return apply("select", shape == 1, 0.0, (shape - 1.0) * logarithm)
+
+
+def gamma_density(a: Expr, x: Expr) -> Expr:
+    return apply("exp", _log_power(a, apply("log", x)) - x - apply("lgamma", a))
+
+
+def beta_density(a: Expr, b: Expr, x: Expr) -> Expr:
+    ways = apply("lgamma", a + b) - apply("lgamma", a) - apply("lgamma", b)
+    return apply("exp", _log_power(a, apply("log", x)) + _log_power(b, apply("log1p", -x)) + ways)
+
+
+def by_shape(*_: Expr) -> NoReturn:
+    raise TraceError(
+        "an incomplete gamma or beta function has no derivative by its shape, which here depends "
+        "on the state\nFix: use a filter that needs no derivatives, such as UnscentedKalmanFilter"
+    )

@@ -104,6 +104,9 @@ ARITY: dict[str, int] = {
     **{name: ufunc.nin for name, ufunc in UFUNCS.items()},
     **dict.fromkeys(("wrap", "erf", "erfc", "lgamma"), 1),
     **dict.fromkeys(("scramble", "gamma_draw", "poisson_draw"), 2),
+    "gammainc": 2,
+    "gammaincc": 2,
+    "betainc": 3,
     **dict.fromkeys(("select", "binomial_draw", "truncated_normal_draw"), 3),
 }
 

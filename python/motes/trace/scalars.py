@@ -164,6 +164,7 @@ _COMPOSED: dict[str, Rule] = {
     "erf": partial(apply, "erf"),
     "erfc": partial(apply, "erfc"),
     "gammaln": lambda a: select(a == -math.inf, a, apply("lgamma", a)),
+    **{name: partial(apply, name) for name in ("gammainc", "gammaincc", "betainc")},
     "ndtr": lambda a: 0.5 * apply("erfc", a * -math.sqrt(0.5)),
     "expit": _expit,
     "log_expit": lambda a: -_log_add_exp(ZERO, -a),

@@ -16,13 +16,15 @@
 //! A power that an `f64` can hold exactly, such as `3^5`, is exact.
 
 mod exponential;
-mod kernels;
+mod incomplete;
+pub(crate) mod kernels;
 pub(crate) mod pack;
 mod special;
 
 use std::f64::consts::{PI, TAU};
 
 pub use exponential::{WEIGHT_CUT, exp, unweigh, weigh};
+pub use incomplete::{beta_tail, gamma_tails};
 use pack::{Pack, set_bits};
 
 use crate::simd::{LANES, Level};

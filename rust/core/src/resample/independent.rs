@@ -3,11 +3,13 @@
 
 use std::hint::select_unpredictable;
 
+use rand_distr::{Binomial, Distribution};
+use rand_xoshiro::{SplitMix64, rand_core::SeedableRng};
+
 use super::{Draw, ROUNDER, Space, lineage};
 use crate::columns::BLOCK;
 use crate::dispatch;
 use crate::parallel::{self, Chunks, Ranges};
-use crate::random::variates;
 use crate::simd::padded;
 use crate::weights::{Weights, linear};
 
@@ -84,7 +86,9 @@ fn share_out(draw: Draw, size: usize, bounds: &mut [usize], stakes: &mut [f64]) 
     let mut stream = draw.serial_stream();
     bounds[0] = 0;
     for (block, &chance) in stakes.iter().enumerate() {
-        let won = variates::binomial(draws as f64, chance, stream.uniform()) as usize;
+        let generator = &mut SplitMix64::seed_from_u64(stream.uniform().to_bits());
+        let won =
+            Binomial::new(draws as u64, chance).map_or(0, |law| law.sample(generator)) as usize;
         draws -= won;
         bounds[block + 1] += bounds[block] + won;
     }

@@ -5,12 +5,24 @@ use fearless_simd::{f64x4, mask64x4, prelude::*};
 
 use super::{Op, Read, Table};
 use crate::math;
+use crate::random::variates::{Binomial, Gamma, Poisson, Sampler};
 use crate::simd::{LANES, Level};
 
 #[derive(Clone, Copy)]
 pub(super) enum Operand<'a> {
     Scalar(f64),
     Block(&'a [f64]),
+}
+
+impl Operand<'_> {
+    /// A scalar is one value.
+    #[inline(always)]
+    fn values(&self) -> &[f64] {
+        match self {
+            Operand::Scalar(value) => std::slice::from_ref(value),
+            Operand::Block(values) => values,
+        }
+    }
 }
 
 /// An operand whose kind is known at compile time.
@@ -85,6 +97,11 @@ pub(super) fn apply<S: Simd>(
                     let (a, b) = blocks(a, b, spare);
                     math::$function2(level, a, b, out)
                 })*
+                (Op::GammaDraw, _) => Gamma::fill(level, [a.values(), &[0.0], b.values()], out),
+                (Op::PoissonDraw, _) => Poisson::fill(level, [a.values(), &[0.0], b.values()], out),
+                (Op::BinomialDraw, _) => {
+                    Binomial::fill(level, [a.values(), b.values(), c.values()], out)
+                }
                 _ => map_slowly(op, [a, b, c], out),
             }
         };

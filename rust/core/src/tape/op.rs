@@ -3,8 +3,8 @@
 //! The scalar meaning given here is the definition; the block kernels must agree with it.
 //! Truth values are the numbers 0 and 1.
 
-use crate::math::{modulo_scalar, wrap_scalar};
-use crate::random::variates;
+use crate::math::{beta_tail, gamma_tails, modulo_scalar, wrap_scalar};
+use crate::random::variates::{self, Binomial, Gamma, Poisson, Sampler};
 
 macro_rules! operations {
     ($($op:ident $name:literal ($($arg:ident),+) => $value:expr;)*) => {
@@ -86,11 +86,14 @@ operations! {
     Erf "erf" (a) => libm::erf(a);
     Erfc "erfc" (a) => libm::erfc(a);
     LogGamma "lgamma" (a) => libm::lgamma(a);
+    GammaLower "gammainc" (a, x) => gamma_tails(a, x).0;
+    GammaUpper "gammaincc" (a, x) => gamma_tails(a, x).1;
+    BetaLower "betainc" (a, b, x) => beta_tail(a, b, x);
     TruncatedNormalDraw "truncated_normal_draw" (low, high, uniform) => variates::truncated_normal(low, high, uniform);
     Scramble "scramble" (key, count) => scramble(key, count);
-    GammaDraw "gamma_draw" (shape, uniform) => variates::gamma(shape, uniform);
-    PoissonDraw "poisson_draw" (rate, uniform) => variates::poisson(rate, uniform);
-    BinomialDraw "binomial_draw" (n, p, uniform) => variates::binomial(n, p, uniform);
+    GammaDraw "gamma_draw" (shape, uniform) => Gamma::draw(shape, 0.0, uniform);
+    PoissonDraw "poisson_draw" (rate, uniform) => Poisson::draw(rate, 0.0, uniform);
+    BinomialDraw "binomial_draw" (n, p, uniform) => Binomial::draw(n, p, uniform);
 }
 
 impl Op {
