@@ -6,7 +6,9 @@ from scipy import special, stats
 
 import motes
 from motes import trace
+from motes.distributions.interface import formulas
 from motes.filtering.signal import Signal
+from tracing_support import evaluate, record
 
 COV = np.array([[2.0, 0.6, -0.3], [0.6, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 MANY = np.array([0.1, 0.0, 0.2, 0.05, 0.05, 0.1, 0.1, 0.15, 0.2, 0.05, 0.0])
@@ -178,6 +180,31 @@ def test_a_singular_covariance_keeps_its_constraint(traced):
     states = model.simulate(20_001, seed=1)[0][1:] / [1e-6, 1e3, 1]
     assert np.abs(states @ [1, 1, -1]).max() < 1e-12
     np.testing.assert_allclose(states.var(axis=0), [1, 5, 10], rtol=0.05)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_a_covariance_that_is_singular_but_for_round_off_is_accepted(traced):
+    rng = np.random.default_rng(0)
+    q = rng.normal(size=(300, 4)) * 10.0 ** -rng.choice([0, 0, 3, 5, 7, 8, 10], (300, 4))
+    q /= np.linalg.norm(q, axis=1)[:, None]
+    wanted = np.eye(4) - q[:, :, None] * q[:, None]
+
+    def root(q):
+        return formulas(motes.MultivariateNormal(np.zeros(4), np.eye(4) - np.outer(q, q))).factor()
+
+    roots = evaluate(record(root, 4), q) if traced else [trace.constants(root(it)) for it in q]
+    np.testing.assert_allclose([it @ it.T for it in roots], wanted, rtol=0, atol=3e-8)
+
+
+def test_a_traced_covariance_that_is_indefinite_in_small_units_is_refused():
+    def root(x):
+        cov = [[1e6, 0, 0], [0, 1e-20, 1e-20 * x[0]], [0, 1e-20 * x[0], 1e-20]]
+        return formulas(motes.MultivariateNormal(np.zeros(3), cov)).factor()
+
+    assert np.isnan(evaluate(record(root, 1), [[1.0], [1.0001]])).any(axis=(1, 2)).tolist() == [
+        0,
+        1,
+    ]
 
 
 def test_mixture():

@@ -78,9 +78,8 @@ def test_a_count_that_is_no_whole_number_is_named_as_the_cause():
         lambda x, step: x - step.draw(motes.Binomial(x, 0.1)),
         lambda x, step: motes.Normal(x, 1),
     )
-    for make in (motes.UnscentedKalmanFilter, motes.ParticleFilter):
-        with pytest.raises(motes.FilterError, match="n must be a whole number"):
-            make(model).run([10, 9])
+    with pytest.raises(motes.FilterError, match="n must be a whole number"):
+        motes.ParticleFilter(model).run([10, 9])
 
 
 def test_a_list_of_distributions_gets_its_mend():

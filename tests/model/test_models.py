@@ -146,7 +146,7 @@ def test_a_model_is_frozen_and_pickles():
             "must return a distribution",
         ),
         (lambda: Model(Normal(0, 1), EYE, seen), TypeError, "transition must be a function"),
-        (lambda: Model(stats.norm(), seen, seen), TypeError, "initial gave"),
+        (lambda: Model("normal", seen, seen), TypeError, "initial gave"),
         (
             lambda: Model(0, lambda x, step: x + step.draw(1), seen),
             TypeError,

@@ -22,6 +22,7 @@ from ..distributions.algebra import (
     select,
     total,
     vector,
+    without_zero_columns,
 )
 from ..errors import TraceError
 from ..model.law import keys, variables
@@ -292,11 +293,6 @@ def has_cycle(matrix: Exprs) -> bool:
     for _ in range(math.ceil(math.log2(len(matrix)))):
         links = links @ links
     return bool(links.any())
-
-
-def without_zero_columns(factor: Exprs) -> Exprs:
-    kept = [any(entry.constant != 0 for entry in column) for column in factor.T]
-    return factor[:, np.array(kept, bool)]
 
 
 def replaced(values: Exprs, replacements: Mapping[Key, Any]) -> Exprs:

@@ -17,6 +17,7 @@ from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
 from ..distributions.algebra import ZERO, select, vector
+from ..distributions.interface import formulas
 from ..filtering.base import Filter
 from ..filtering.driver import Driver
 from ..filtering.engine import Columns, Engine, Span, Watch
@@ -198,7 +199,7 @@ def _held_until_seen(model: ContinuousModel, law: Law) -> Law:
             return value
         return select(symbol("u", model.n_inputs + index - model.n_states), value, ZERO)
 
-    mean, root = law.distribution._mean(), law.distribution._factor()
+    mean, root = formulas(law.distribution).mean(), formulas(law.distribution).factor()
     root = vector(held(i, entry) for i, row in enumerate(root) for entry in row).reshape(root.shape)
     return Law(
         "transition", gaussian([held(i, v) for i, v in enumerate(mean)], root), pace=law.pace

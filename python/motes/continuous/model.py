@@ -14,6 +14,7 @@ from .._records import Record, Recordable
 from ..distributions import Normal
 from ..distributions.algebra import ZERO, vector
 from ..distributions.factor import check_covariance, constant_factor
+from ..distributions.interface import formulas
 from ..errors import FilterError
 from ..model import CompiledModel, Model, model_of
 from ..model.law import Law, keys, variables
@@ -148,12 +149,10 @@ class ContinuousModel(Described, Recordable, tag="ContinuousModel"):
         """An ordinary model whose state is X and Y, and which observes Y exactly."""
         n, m, prior = self.n_states, self.n_observed, self._initial
         zeros = [ZERO] * m
-        if prior.distribution._is_gaussian():
-            factor = prior.distribution._factor()
+        if (start := formulas(prior.distribution)).is_gaussian:
+            factor = start.factor()
             root = np.vstack([factor, expressions(np.zeros((m, factor.shape[1])))])
-            initial = Law(
-                "initial", gaussian([*prior.distribution._mean(), *zeros], root), prior.draws
-            )
+            initial = Law("initial", gaussian([*start.mean(), *zeros], root), prior.draws)
         else:
             first = sum(draw.size for draw in prior.draws)
             drawn = variables("draw", first + n)[first:]

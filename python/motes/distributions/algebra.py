@@ -145,3 +145,8 @@ def matrix(rows: Sequence[Sequence[Expr]]) -> Exprs:
 def diagonal(entries: Sequence[Expr]) -> Exprs:
     indices = range(len(entries))
     return matrix([[entries[i] if i == j else ZERO for j in indices] for i in indices])
+
+
+def without_zero_columns(factor: Exprs) -> Exprs:
+    kept = [any(entry.constant != 0 for entry in column) for column in factor.T]
+    return factor[:, np.array(kept, bool)]

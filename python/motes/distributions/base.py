@@ -171,7 +171,7 @@ class Distribution(Recordable):
         >>> Normal([0, 10], 1).sample(1000, seed=1).shape
         (1000, 2)
         """
-        refuse_randomness(f"{type(self).__name__}.sample")
+        refuse_randomness(f"{self._name}.sample")
         self._require(self._sample_checks())
         count = 1 if size is None else whole_number("size", size)
         require_memory(8 * count * self.size, f"size={count:,}")
@@ -207,7 +207,7 @@ class Distribution(Recordable):
         return traced_array(scores) if scores.ndim else scores[()]
 
     def _no_arithmetic(self, other: Any) -> NoReturn:
-        name = type(self).__name__
+        name = self._name
         raise TypeError(
             f"a {name} is a distribution and not a value, so it takes no arithmetic; "
             f"put that in its arguments, or use step.draw(motes.{name}(...))"
@@ -221,9 +221,9 @@ class Distribution(Recordable):
             return "<traced>" if values is None else repr(values.tolist())
 
         shown = ", ".join(f"{name}={show(value)}" for name, value in self._arguments.items())
-        return f"{type(self).__name__}({shown})"
+        return f"{self._name}({shown})"
 
-    # What a subclass provides. Invalid parameters make each of these NaN.
+    # What a subclass provides. Other packages reach these through `interface.Formulas`.
 
     @abstractmethod
     def _sample(self, noise: Noise) -> list[Expr]: ...
@@ -251,6 +251,12 @@ class Distribution(Recordable):
     def _has_atoms(self) -> bool:
         """Whether any of its weight is on whole numbers alone."""
         return any(support.whole for support in self._support())
+
+    def _totals(self) -> list[Expr]:
+        return []
+
+    def _label_chances(self) -> list[list[Expr]]:
+        return [[]] * self.size
 
     def _on_circle(self, angles: Collection[int]) -> Distribution:
         """The same, with moments that treat these components as angles."""
@@ -293,12 +299,17 @@ class Distribution(Recordable):
 
     # Helpers for subclasses.
 
+    @property
+    def _name(self) -> str:
+        """In messages."""
+        return type(self).__name__
+
     def _is_traced(self) -> bool:
         return any(entry.constant is None for entry in self._expressions())
 
     def _take(self, name: str, value: Any, ndim: int = 1, *, bound: bool = False) -> Exprs:
         """Keep an argument of up to `ndim` dimensions. A `bound` may be infinite."""
-        label = f"{type(self).__name__}'s {name}"
+        label = f"{self._name}'s {name}"
         try:
             parameter = numbers(value)
         except TraceError:
@@ -322,7 +333,7 @@ class Distribution(Recordable):
         self, name: str, values: Sequence[Expr], rule: str, test: Callable[[Expr], Expr]
     ) -> list[Expr]:
         """`values`, NaN where they fail `test`; a constant that fails is an error at once."""
-        complaint = f"{type(self).__name__}'s {name} {rule}"
+        complaint = f"{self._name}'s {name} {rule}"
         restricted = []
         for value in values:
             holds = test(value)
@@ -402,7 +413,7 @@ class Componentwise(Distribution):
             shapes = " and ".join(
                 f"{name} {value.shape}" for name, value in self._arguments.items()
             )
-            raise ValueError(f"{type(self).__name__}'s shapes do not agree: {shapes}") from None
+            raise ValueError(f"{self._name}'s shapes do not agree: {shapes}") from None
         self.shape = parameters[0].shape
         return [list(parameter.flat) for parameter in parameters]
 
@@ -428,5 +439,5 @@ class Componentwise(Distribution):
         return diagonal(self._std())
 
     def _spread_checks(self, name: str, spreads: Sequence[Expr]) -> list[Check]:
-        complaint = f"{type(self).__name__}'s {name} is 0, so it has no density"
+        complaint = f"{self._name}'s {name} is 0, so it has no density"
         return [Check(spread != 0, complaint) for spread in spreads]

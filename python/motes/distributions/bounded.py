@@ -25,7 +25,7 @@ class Bounded(Componentwise):
         centre = apply("max", apply("min", self._mean()[index], high - math.pi), low + math.pi)
         value = outcome.values[index]
         # Whole turns are taken off, so that a value on a bound stays exactly there.
-        return value - math.tau * apply("floor", (value - centre) / math.tau + 0.5)
+        return value - apply("floor", (value - centre) / math.tau + 0.5) * math.tau
 
 
 def _only_if(possible: Any, score: Expr) -> Expr:

@@ -29,13 +29,14 @@ from .algebra import (
 )
 from .base import Check, Distribution, Noise, Outcome, Support, among, recorded_arguments
 from .discrete import choose
+from .foreign import adopted
 
 __getattr__ = moved_names(__name__)
 
 
 def drawn_value(distribution: Any, draw: Callable[[Distribution], list[Expr]]) -> Any:
     """What `draw` gives the user: a traced number or array, as the distribution's shape says."""
-    if not isinstance(distribution, Distribution):
+    if not isinstance(distribution := adopted(distribution), Distribution):
         raise TypeError(
             f"draw needs a distribution such as motes.Normal(0, 1), not {distribution!r}"
         )
@@ -55,6 +56,9 @@ class _Composite(Distribution):
 
     def _has_atoms(self) -> bool:
         return any(component._has_atoms() for component in self._components)
+
+    def _totals(self) -> list[Expr]:
+        return [total for component in self._components for total in component._totals()]
 
     def _density_checks(self) -> list[Check]:
         return [check for component in self._components for check in component._density_checks()]
@@ -86,7 +90,9 @@ class Mixture(_Composite, tag="Mixture"):
     def __init__(self, weights: Any, components: Iterable[Distribution]) -> None:
         super().__init__()
         self._weights = self._probabilities("weights", weights)
-        self._components = list(components) if isinstance(components, Iterable) else []
+        self._components = (
+            list(map(adopted, components)) if isinstance(components, Iterable) else []
+        )
         if not self._components or not all(isinstance(c, Distribution) for c in self._components):
             raise TypeError(
                 f"Mixture's components must be a list of distributions, not {components!r}"
@@ -203,6 +209,7 @@ class Joint(_Composite, tag="Joint"):
 
     def __init__(self, *parts: Distribution) -> None:
         super().__init__()
+        parts = tuple(map(adopted, parts))
         if not parts or not all(isinstance(part, Distribution) for part in parts):
             raise TypeError(
                 "Joint takes distributions, as in Joint(Normal(0, 1), Poisson(3)), "
@@ -234,6 +241,9 @@ class Joint(_Composite, tag="Joint"):
 
     def _on_circle(self, angles: Collection[int]) -> Joint:
         return Joint(*(part._on_circle(among(angles, at, part.size)) for at, part in self._placed))
+
+    def _label_chances(self) -> list[list[Expr]]:
+        return [chances for part in self._components for chances in part._label_chances()]
 
     def _owner(self, index: int) -> tuple[Distribution, int]:
         return next((part, index - at) for at, part in reversed(self._placed) if at <= index)

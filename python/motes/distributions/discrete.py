@@ -64,6 +64,9 @@ def choose(probabilities: list[Expr], uniform: Expr) -> Expr:
 class Counts(Distribution):
     _CONTINUED = True
 
+    def _totals(self) -> list[Expr]:
+        return list(self._arguments["n"].flat) if "n" in self._arguments else []
+
     def _trials(self, values: Sequence[Expr]) -> list[Expr]:
         return self._restrict("n", values, "must be a whole number, 0 or more", is_count)
 
@@ -207,6 +210,9 @@ class Bernoulli(Counts, Componentwise, tag="Bernoulli"):
     def _support(self) -> list[Support]:
         return [Support(ZERO, ONE, whole=True)] * self.size
 
+    def _label_chances(self) -> list[list[Expr]]:
+        return [[p] for p in self._p]
+
 
 class Categorical(Componentwise, tag="Categorical"):
     """One of the numbers 0, 1, ..., K - 1, with the K probabilities `probs`, which sum to 1.
@@ -243,3 +249,6 @@ class Categorical(Componentwise, tag="Categorical"):
 
     def _support(self) -> list[Support]:
         return [Support(ZERO, const(len(self._probs) - 1), whole=True)]
+
+    def _label_chances(self) -> list[list[Expr]]:
+        return [self._probs]

@@ -8,7 +8,7 @@ from ..trace import Expr, apply, const, constants, expressions
 from .algebra import LOG_TWO_PI, Exprs, divide, inner, log_of, matrix, select, total
 from .base import Check, Distribution, Noise, Outcome, spoil_unless
 from .continuous import normal_score
-from .factor import check_covariance, constant_factor, traced_factor
+from .factor import check_covariance, constant_factor, fault_of, tolerant_factor, traced_factor
 
 _NAME = "MultivariateNormal's cov"
 
@@ -33,7 +33,7 @@ class MultivariateNormal(Distribution, tag="MultivariateNormal"):
             check_covariance(_NAME, values)
             self._root = expressions(constant_factor(values))
         else:
-            root, sound = traced_factor(self._matrix)
+            root, sound, self._pivots = tolerant_factor(self._matrix)
             self._checks.append(
                 Check(sound, f"{_NAME} must be symmetric and positive semi-definite")
             )
@@ -89,6 +89,8 @@ class MultivariateNormal(Distribution, tag="MultivariateNormal"):
 
     def _density_checks(self) -> list[Check]:
         complaint = f"{_NAME} is singular, so it has no density"
-        if self._root.shape[1] < self.size:
-            return [Check(const(0.0), complaint)]
-        return [Check(self._root[index, index] != 0, complaint) for index in range(self.size)]
+        if (values := constants(self._matrix)) is not None:
+            # One that is singular but for round-off was raised to a regular one for its factor.
+            regular = self._root.shape[1] == self.size and not fault_of(values)
+            return [Check(const(regular), complaint)]
+        return [Check(pivot != 0, complaint) for pivot in self._pivots]

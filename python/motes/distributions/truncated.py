@@ -60,7 +60,7 @@ class TruncatedNormal(Bounded, tag="TruncatedNormal"):
     def _score(self, index: int, outcome: Outcome) -> Expr:
         value, centre = self._value(index, outcome), self._centre[index]
         score = normal_score(value - centre, self._scale[index])
-        score = score - _log_mass(*self._standard(index, centre))
+        score = score - log_mass(*self._standard(index, centre))
         outside = (value < self._low[index]) | (value > self._high[index])
         return select(outside, MINUS_INFINITY, score)
 
@@ -101,7 +101,7 @@ class TruncatedNormal(Bounded, tag="TruncatedNormal"):
         return self._spread_checks("std", self._scale)
 
 
-def _log_mass(low: Expr, high: Expr) -> Expr:
+def log_mass(low: Expr, high: Expr) -> Expr:
     """Of the standard normal between two bounds."""
     if high.constant == np.inf:
         return log_normal_cdf(-low)

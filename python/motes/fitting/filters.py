@@ -7,6 +7,7 @@ from typing import Any
 
 from .. import continuous, grid, kalman, particle
 from ..batch.execution import is_random
+from ..distributions.interface import formulas
 from ..filtering import Filter
 from ..model import BatchModel, Model, compiled, layout_of
 from ..model.law import keys
@@ -81,7 +82,7 @@ def suited_filters(model: AnyModel) -> list[Maker]:
         return [kalman.KalmanFilter]
     if compiled(model).observation.why_no_density():
         return [kalman.UnscentedKalmanFilter]
-    if all(part._is_gaussian() for law in compiled(model).laws for part in law.parts):
+    if all(formulas(part).is_gaussian for law in compiled(model).laws for part in law.parts):
         form = compiled(model).observation.gaussian_form
         # A Gaussian filter learns nothing from a noise level that depends on the state.
         if not form.n_noises and symbols(form.factor).isdisjoint(keys("x", model.n_states)):

@@ -12,6 +12,7 @@ import numpy as np
 from ..batch.series import Series, typical_step
 from ..distributions import MultivariateNormal
 from ..distributions.algebra import vector
+from ..distributions.interface import formulas
 from ..filtering import Filter
 from ..kalman import KalmanFilter
 from ..model import CompiledModel, Model, compiled, model_of
@@ -193,10 +194,10 @@ def side_by_side(models: Sequence[Model]) -> Model:
         for model, law in zip(models, parts, strict=True):
             own = dict(zip(keys("x", model.n_states), states[first:], strict=False))
             block = slice(len(mean), len(mean) + law.size)
-            mean += substitute(compiled(model).fixed(law.distribution._mean()), own)
-            cov[block, block] = vector(compiled(model).fixed(law.distribution._cov())).reshape(
-                law.size, -1
-            )
+            mean += substitute(compiled(model).fixed(formulas(law.distribution).mean()), own)
+            cov[block, block] = vector(
+                compiled(model).fixed(formulas(law.distribution).cov())
+            ).reshape(law.size, -1)
             first += model.n_states
         laws.append(Law(parts[0].role, MultivariateNormal(vector(mean), cov)))
     names = [f"{name}_{index}" for index, model in enumerate(models) for name in model.names]

@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from .. import _core
 from .._arguments import Floats
+from ..distributions.interface import formulas
 from ..model import Model
 from ..model.law import Law, keys, variables
 from ..particle.cloud import PAIRS_PER_CALL
-from ..particle.densities import NoDensityError, exact_log_density, is_discrete
+from ..particle.densities import NoDensityError, exact_log_density
 from ..trace import Expr, compile_program, symbols
 from ..trace.graph import walk
 from .scouts import Scout
@@ -49,7 +50,7 @@ class Laws:
 
     def _score(self, law: Law, values: list[Expr]) -> Expr:
         seen = law is self.model.observation
-        if not seen and is_discrete(law.distribution):
+        if not seen and formulas(law.distribution).is_discrete:
             raise self._refusal(f"needs continuous states, but the {law.role} gives whole numbers")
         try:
             # Every filter scores an observed angle on its nearest turn.
@@ -126,9 +127,9 @@ class Laws:
 
 
 def _is_exact(law: Law) -> bool:
-    if law.draws or not law.distribution._is_gaussian():
+    if law.draws or not formulas(law.distribution).is_gaussian:
         return False
-    return all(entry.constant == 0 for entry in law.distribution._cov().flat)
+    return all(entry.constant == 0 for entry in formulas(law.distribution).cov().flat)
 
 
 def _may_jump(scores: list[Expr]) -> bool:

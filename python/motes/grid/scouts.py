@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._arguments import Floats
-from ..distributions import Distribution, Mixture
+from ..distributions import Mixture
 from ..distributions.algebra import ZERO
 from ..distributions.base import Noise
+from ..distributions.interface import formulas
 from ..model import Model
 from ..model.law import Law
 from ..particle.densities import exact_log_density
@@ -57,7 +58,8 @@ class Scout:
 
     def __init__(self, model: Model, law: Law) -> None:
         self.mixes = any(isinstance(part, Mixture) for part in [*law.draws, law.distribution])
-        even = Law(law.role, _evened(law.distribution), [*map(_evened, law.draws)], law.angles)
+        *draws, last = (formulas(part).evened() for part in law.parts)
+        even = Law(law.role, last, draws, law.angles)
         drawn, ratio = even.sample(Noise()), ZERO
         if self.mixes:
             ratio = exact_log_density(law, drawn) - exact_log_density(even, drawn)
@@ -69,10 +71,3 @@ class Scout:
         if not (sound := np.isfinite(drawn).all(axis=0)).all():
             drawn = np.vstack([np.where(sound, drawn[:-1], 0), np.where(sound, drawn[-1], -np.inf)])
         return Draws(drawn[:-1], drawn[-1])
-
-
-def _evened(distribution: Distribution) -> Distribution:
-    if not isinstance(distribution, Mixture):
-        return distribution
-    parts = [*map(_evened, distribution._components)]
-    return Mixture(np.full(len(parts), 1 / len(parts)), parts)

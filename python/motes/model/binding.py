@@ -13,6 +13,7 @@ import numpy as np
 from .._arguments import Floats, real_array
 from ..distributions import Distribution
 from ..distributions.base import Check
+from ..distributions.interface import formulas
 from ..errors import TraceError, collecting_warnings
 from ..trace import Expr, call_traced, expressions, symbols
 from ..trace.graph import settle
@@ -56,7 +57,12 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
         traced = call_traced(function, *named.values(), role="build", faults=faults, check=False)
     checks += [Check(where == 0, f"build raises {message}") for where, message in faults]
     model, kind = compiled(_built(traced)), type(plain)
-    checks += [check for law in model.laws for part in law.parts for check in part._checks]
+    checks += [
+        check
+        for law in model.laws
+        for part in law.parts
+        for check in formulas(part).argument_checks
+    ]
     parameters = Parameters(shapes, checks)
     model = CompiledModel(model.layout, model.laws, parameters, parameters.changed(values, {}))
     _require_agreement(build, model, compiled(plain))
@@ -127,6 +133,6 @@ def _agree(model: CompiledModel, ours: Law, theirs: Law) -> bool:
 
 def _traits(part: Distribution) -> list[Expr]:
     """What two recordings of a distribution share, however their constants were folded."""
-    if part._is_gaussian():
-        return [*part._mean(), *part._cov().flat]
-    return part._expressions()
+    if formulas(part).is_gaussian:
+        return [*formulas(part).mean(), *formulas(part).cov().flat]
+    return formulas(part).arguments

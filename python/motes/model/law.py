@@ -17,10 +17,12 @@ import numpy as np
 
 from .._arguments import Floats
 from .._records import Record, Recordable
-from ..distributions import Categorical, Distribution
+from ..distributions import Distribution
 from ..distributions.algebra import Exprs, inner, total, vector
 from ..distributions.base import Check, Noise, Outcome
 from ..distributions.continuous import Point
+from ..distributions.foreign import adopted
+from ..distributions.interface import Use, formulas
 from ..errors import TraceError
 from ..trace import (
     Expr,
@@ -122,7 +124,7 @@ class Law(Recordable, tag="Law"):
     @classmethod
     def prior(cls, initial: Any, n_inputs: int | None) -> Law:
         """Of a distribution, a value, or a function of `step` that returns either."""
-        if callable(initial):
+        if callable(initial := adopted(initial)):
             return cls.trace("initial", initial, None, n_inputs)
         return cls("initial", as_distribution("initial", initial))
 
@@ -142,7 +144,7 @@ class Law(Recordable, tag="Law"):
     @cached_property
     def symbols(self) -> set[Key]:
         """All that it depends on."""
-        return symbols([entry for part in self.parts for entry in part._expressions()])
+        return symbols([entry for part in self.parts for entry in formulas(part).arguments])
 
     @cached_property
     def inputs_read(self) -> list[int]:
@@ -150,32 +152,25 @@ class Law(Recordable, tag="Law"):
 
     @cached_property
     def chained_labels(self) -> list[int]:
-        """The components that follow a Markov chain: `Categorical`, with chances that they set.
+        """The components that follow a Markov chain: cases, with chances that they set themselves.
 
         They name a case and measure nothing, so the values between them mean nothing.
         """
-        law = self.distribution
-        if isinstance(law, Categorical):
-            return [0] if ("x", 0) in self.symbols else []
-        owners = [draw for draw in self.draws for _ in range(draw.size)]
-        chances = {
-            ("draw", index): symbols(draw._expressions())
-            for index, draw in enumerate(owners)
-            if isinstance(draw, Categorical)
-        }
-        if not chances or self.why_no_moments():
-            return []
-        labels: dict[Key, set[Key]] = {}
-        for index, (mean, noises) in enumerate(zip(law._mean(), law._factor(), strict=True)):
-            read = symbols([mean])
-            if read and read <= chances.keys() and all(noise.constant == 0 for noise in noises):
-                labels["x", index] = set().union(*(chances[draw] for draw in read))
-        return [index for (_, index), read in labels.items() if not read.isdisjoint(labels)]
+        law = formulas(self.distribution)
+        drawn = [own for draw in self.draws for own in formulas(draw).label_chances]
+        chances = {("draw", index): symbols(own) for index, own in enumerate(drawn) if own}
+        labels = {("x", index): symbols(own) for index, own in enumerate(law.label_chances) if own}
+        if chances and not self.why_no_moments():
+            for index, (mean, noises) in enumerate(zip(law.mean(), law.factor(), strict=True)):
+                read = symbols([mean])
+                if read and read <= chances.keys() and all(it.constant == 0 for it in noises):
+                    labels["x", index] = set().union(*(chances[draw] for draw in read))
+        return sorted(index for (_, index), read in labels.items() if not read.isdisjoint(labels))
 
     def sample(self, noise: Noise) -> list[Expr]:
         """A draw, with its angles wrapped."""
         draws = self.sampled_draws(noise)
-        return wrapped(_with(self.distribution._sample(noise), draws), self.angles)
+        return wrapped(_with(formulas(self.distribution).sample(noise), draws), self.angles)
 
     def log_density(self, values: Sequence[Expr], noise: Noise, *, gaps: bool = False) -> Expr:
         """The log-density of `values`; with `gaps`, of those that are not NaN.
@@ -184,15 +179,16 @@ class Law(Recordable, tag="Law"):
         exponential is an unbiased estimate of the density.
         """
         outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, self.angles)
-        return _with([self.distribution._log_density(outcome)], self.sampled_draws(noise))[0]
+        score = formulas(self.distribution).log_density(outcome)
+        return _with([score], self.sampled_draws(noise))[0]
 
     @cached_property
     def gaussian_form(self) -> GaussianForm:
         """Needs `why_no_moments()` to be None."""
         replaced, n_noises = self._gaussian_draws()
-        distribution = self.distribution._on_circle(self.angles)
-        factor = distribution._factor()
-        entries = _with([*distribution._mean(), *factor.flat], replaced)
+        law = formulas(self.distribution)
+        factor = law.factor(self.angles)
+        entries = _with([*law.mean(self.angles), *factor.flat], replaced)
         return GaussianForm(
             entries[: self.size], vector(entries[self.size :]).reshape(factor.shape), n_noises
         )
@@ -201,13 +197,13 @@ class Law(Recordable, tag="Law"):
         """The mean, with each `step.draw` at its own mean. Needs `why_no_mean()` to be None."""
         replaced: dict[Key, Expr] = {}
         for draw in self.draws:
-            for value in _with(draw._mean(), replaced):
+            for value in _with(formulas(draw).mean(), replaced):
                 replaced["draw", len(replaced)] = value
-        return _with(self.distribution._on_circle(self.angles)._mean(), replaced)
+        return _with(formulas(self.distribution).mean(self.angles), replaced)
 
     def is_linear_gaussian(self, n_states: int) -> bool:
         """Whether it is exactly A x + b + L e, with A, b and L depending on the row alone."""
-        if not all(part._is_gaussian() for part in self.parts):
+        if not all(formulas(part).is_gaussian for part in self.parts):
             return False
         form = self.gaussian_form
         random = keys("x", n_states) + keys("noise", form.n_noises)
@@ -215,16 +211,16 @@ class Law(Recordable, tag="Law"):
 
     def why_no_density(self) -> str | None:
         """A reason that is known without running, or None."""
-        return _first_failure(self.distribution._density_checks())
+        return _first_failure([self.distribution], "density")
 
     def why_no_mean(self) -> str | None:
-        return _first_failure([check for part in self.parts for check in part._mean_checks()])
+        return _first_failure(self.parts, "mean")
 
     def why_no_moments(self) -> str | None:
-        return _first_failure([check for part in self.parts for check in part._moment_checks()])
+        return _first_failure(self.parts, "moments")
 
     def why_no_sample(self) -> str | None:
-        return _first_failure(self.distribution._sample_checks())
+        return _first_failure([self.distribution], "sample")
 
     def diagnose(
         self,
@@ -244,13 +240,14 @@ class Law(Recordable, tag="Law"):
             return cause
         # An invalid draw is NaN in all that follows it, so the first part that fails is the cause.
         for part in self.parts:
-            checks = list(part._checks)
+            own = formulas(part)
+            checks = own.argument_checks
             if use == "density" and part is self.distribution:
                 outcome = Outcome.with_gaps(variables("y", self.size))
-                checks += part._density_checks() + part._gap_checks(outcome)
+                checks += own.needs("density") + own.gap_checks(outcome)
             elif use == "moments":
-                checks += part._moment_checks()
-            if cause := self._fault(part._expressions(), checks, states, row_keys, row, values):
+                checks = [check for check in checks if check.for_moments] + own.needs("moments")
+            if cause := self._fault(own.arguments, checks, states, row_keys, row, values):
                 return cause
         return None
 
@@ -323,12 +320,12 @@ class Law(Recordable, tag="Law"):
         replaced: dict[Key, Expr] = {}
         count = 0
         for draw in self.draws:
-            factor = draw._factor()
+            factor = formulas(draw).factor()
             noises = [symbol("noise", count + column) for column in range(factor.shape[1])]
             count += len(noises)
             values = [
                 total([mean, inner(row, noises)])
-                for mean, row in zip(draw._mean(), factor, strict=True)
+                for mean, row in zip(formulas(draw).mean(), factor, strict=True)
             ]
             for value in _with(values, replaced):
                 replaced["draw", len(replaced)] = value
@@ -366,7 +363,7 @@ class LawMaker(ABC):
 
 
 def as_distribution(role: str, returned: Any) -> Distribution:
-    if isinstance(returned, Distribution):
+    if isinstance(returned := adopted(returned), Distribution):
         return returned
     needed = "a distribution such as motes.Normal(mean, std), or a 1-D array"
     if returned is None:
@@ -380,9 +377,8 @@ def as_distribution(role: str, returned: Any) -> Distribution:
         if any(isinstance(part, Distribution) for part in parts):
             raise TypeError(
                 f"{role} gave several distributions, and one is needed. Give it an array for each "
-                "argument, as in Normal([a, b], [1, 2]). For components of different families, a "
-                "transition can return [step.draw(first), step.draw(second)], and an observation "
-                "a motes.Custom whose log-density is the sum of theirs"
+                "argument, as in Normal([a, b], [1, 2]). For components of different families, "
+                "return motes.Joint(first, second), or a motes.Custom if they are not independent"
             ) from None
         raise TypeError(f"{role} gave {returned!r}; {needed} is needed") from None
     if values.ndim > 1 or values.size == 0:
@@ -407,5 +403,6 @@ def _with(values: list[Expr], replaced: dict[Key, Expr]) -> list[Expr]:
     return substitute(values, replaced) if replaced else values
 
 
-def _first_failure(checks: Sequence[Check]) -> str | None:
+def _first_failure(parts: Sequence[Distribution], use: Use) -> str | None:
+    checks = (check for part in parts for check in formulas(part).needs(use))
     return next((check.complaint for check in checks if check.holds.constant == 0), None)

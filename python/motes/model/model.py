@@ -11,6 +11,7 @@ from .._arguments import Floats, Seed, seed_bits, whole_number
 from .._memory import charge, require_memory
 from .._records import Record, Recordable
 from ..distributions import Distribution
+from ..distributions.interface import formulas
 from ..errors import warn
 from ..trace import one_model, refuse_randomness
 from .batch import BatchModel
@@ -72,7 +73,7 @@ class Model(Described, Recordable, tag="Model"):
                 n_inputs=n_inputs,
             )
         )
-        for index in filter(seeing.distribution._ignores_turns, self.observed_angles):
+        for index in filter(formulas(seeing.distribution).ignores_turns, self.observed_angles):
             warn(
                 f"observed value {index} is an angle, but its Custom log_density does not seem to "
                 "wrap the residual; use motes.wrap_angle in it, or give the Custom a mean"

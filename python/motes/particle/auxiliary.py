@@ -13,8 +13,9 @@ from .._core import StepFailure
 from .._records import Record
 from ..distributions.base import Noise
 from ..model import CompiledModel, Model
+from ..model.counts import totals_read
 from ..model.law import keys, wrapped
-from ..trace import Expr, substitute
+from ..trace import Expr, apply, substitute
 from .diagnosis import require_traced
 from .engine import CloudEngine
 from .filter import Options, ParticleFilter
@@ -32,7 +33,7 @@ class AuxiliaryParticleFilter(ParticleFilter, tag="AuxiliaryParticleFilter"):
         look_ahead: where each child is guessed to land: at the transition's "mean", with every
             `step.draw` at its own mean, or at a "draw" from it. Use "draw" if the mean is no
             likely state, as with discrete states. By default the mean, if there is one and no
-            state follows a `Categorical` Markov chain.
+            state follows a `Categorical` Markov chain. A number of trials is rounded there.
         **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
 
     >>> result = AuxiliaryParticleFilter(model, 10_000, look_ahead="draw", seed=1).run(y)
@@ -79,6 +80,8 @@ class LookAhead:
             child = model.transition.sample(noise)
         else:
             child = wrapped(model.transition.noiseless_mean(), model.layout.angles)
+            for index in totals_read(model.observation):
+                child[index] = apply("rint", child[index])
         at_child = dict(zip(keys("x", model.layout.n_states), child, strict=True))
         return [*child, *substitute([model.log_likelihood(noise)], at_child)]
 

@@ -7,19 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..distributions import (
-    Binomial,
-    Categorical,
-    Distribution,
-    Mixture,
     MultivariateNormal,
-    Poisson,
 )
 from ..distributions.algebra import ONE, inner, matrix, total, vector
 from ..distributions.base import Noise, Outcome
 from ..distributions.continuous import Point
+from ..distributions.interface import formulas
 from ..model.law import Law, keys
 from ..trace import Expr, apply, is_affine, jacobian, substitute, symbols
-from .circular import circular_log_density
 
 
 class NoDensityError(ValueError):
@@ -37,29 +32,29 @@ def exact_log_density(
     summed = () if nearest_turn else law.angles
     outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, law.angles)
     distribution = law.distribution
-    if any(kind == "draw" for kind, _ in symbols(distribution._expressions())):
+    if any(kind == "draw" for kind, _ in symbols(formulas(distribution).arguments)):
         if gaussian := _as_gaussian(law):
             distribution = gaussian
         elif not gaps and (score := _added_draws_score(law, outcome, summed)) is not None:
             return score
         else:
             raise NoDensityError("its step.draw noise does not simply add, so it has no density")
-    for check in distribution._density_checks():
+    for check in formulas(distribution).needs("density"):
         if check.holds.constant == 0:
             raise NoDensityError(check.complaint)
-    return circular_log_density(distribution, outcome, dict.fromkeys(summed, ONE))
+    return formulas(distribution).log_density(outcome, dict.fromkeys(summed, ONE))
 
 
 def conditional_log_density(law: Law, values: Sequence[Expr], noise: Noise) -> Expr:
     """As `Law.log_density`, given the law's own draws, but exact for wide noise on an angle."""
     outcome, radians = Outcome.complete(values, law.angles), dict.fromkeys(law.angles, ONE)
-    score = circular_log_density(law.distribution, outcome, radians)
+    score = formulas(law.distribution).log_density(outcome, radians)
     return substitute([score], law.sampled_draws(noise))[0]
 
 
 def _as_gaussian(law: Law) -> MultivariateNormal | None:
     """The law as one Gaussian, if Gaussian draws enter it linearly."""
-    if not all(part._is_gaussian() for part in [*law.draws, law.distribution]):
+    if not all(formulas(part).is_gaussian for part in [*law.draws, law.distribution]):
         return None
     form = law.gaussian_form
     noises = keys("noise", form.n_noises)
@@ -79,16 +74,21 @@ def _as_gaussian(law: Law) -> MultivariateNormal | None:
 
 def _added_draws_score(law: Law, outcome: Outcome, summed: Sequence[int]) -> Expr | None:
     """The density of a value whose every component is `a + b * draw`, each with its own draw."""
-    drawn, values = keys("draw", sum(draw.size for draw in law.draws)), law.distribution._mean()
+    drawn, values = (
+        keys("draw", sum(draw.size for draw in law.draws)),
+        formulas(law.distribution).mean(),
+    )
     owners = [sorted(symbols([value]) & set(drawn)) for value in values]
     if not isinstance(law.distribution, Point) or not is_affine(values, drawn):
         return None
     if sorted(owners) != [[key] for key in drawn]:
         return None
-    if any(check.holds.constant == 0 for draw in law.draws for check in draw._density_checks()):
+    if any(
+        check.holds.constant == 0 for draw in law.draws for check in formulas(draw).needs("density")
+    ):
         return None
     # A count's probability is not a density: only the very number that was drawn would score.
-    if any(is_discrete(draw) for draw in law.draws):
+    if any(formulas(draw).is_discrete for draw in law.draws):
         return None
     silent = dict.fromkeys(drawn, 0.0)
     solved, radians, terms = {}, {}, []
@@ -98,7 +98,7 @@ def _added_draws_score(law: Law, outcome: Outcome, summed: Sequence[int]) -> Exp
         if index in law.angles:
             if law.why_no_moments():
                 return None
-            centre = slope * [mean for draw in law.draws for mean in draw._mean()][key[1]]
+            centre = slope * [mean for draw in law.draws for mean in formulas(draw).mean()][key[1]]
             if not symbols([centre]).isdisjoint(drawn):
                 return None
             gap = centre + apply("wrap", gap - centre)
@@ -110,12 +110,5 @@ def _added_draws_score(law: Law, outcome: Outcome, summed: Sequence[int]) -> Exp
         own, drawn = drawn[: draw.size], drawn[draw.size :]
         units = {index: radians[key] for index, key in enumerate(own) if key in radians}
         noises = Outcome.complete([solved[key] for key in own])
-        terms.append(circular_log_density(draw, noises, units))
+        terms.append(formulas(draw).log_density(noises, units))
     return substitute([total(terms)], solved)[0]
-
-
-def is_discrete(distribution: Distribution) -> bool:
-    """Whether any of its weight is on whole numbers alone."""
-    if isinstance(distribution, Mixture):
-        return any(map(is_discrete, distribution._components))
-    return isinstance(distribution, Binomial | Categorical | Poisson)

@@ -8,6 +8,7 @@ from .._arguments import Floats
 from .._core import ParticleEngine, StepFailure
 from ..distributions.base import Noise
 from ..distributions.continuous import Point
+from ..distributions.interface import formulas
 from ..model import BatchModel, CompiledModel, compiled, layout_of
 from ..model.law import Law
 from ..trace import substitute
@@ -112,7 +113,7 @@ def _why_no_density(model: CompiledModel, law: Law, states: Floats, row: Floats)
     """Of a law of the next state, whose size need not be the observation's."""
     # A value has its density from the draws that are added to it.
     parts = law.draws if isinstance(law.distribution, Point) else [law.distribution]
-    checks = [check for part in parts for check in part._density_checks()]
+    checks = [check for part in parts for check in formulas(part).needs("density")]
     conditions = substitute([check.holds for check in checks], law.sampled_draws(Noise()))
     held = model.compile(conditions).evaluate(np.ascontiguousarray(states.T), row)
     for check, holds in zip(checks, held, strict=True):

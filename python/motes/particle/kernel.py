@@ -88,8 +88,17 @@ class Jitter:
 
 
 @functools.lru_cache(maxsize=32)
-def jitter_program(jitter: Jitter, n_states: int, angles: tuple[int, ...]) -> _core.Program:
-    """From a state to one nearby, given the cloud's size, mean and covariance."""
+def jitter_program(
+    jitter: Jitter,
+    n_states: int,
+    angles: tuple[int, ...],
+    counts: tuple[int, ...] = (),
+    whole: tuple[int, ...] = (),
+) -> _core.Program:
+    """From a state to one nearby, given the cloud's size, mean and covariance.
+
+    The states in `counts` are reflected at 0, and those in `whole` are rounded.
+    """
     x, mean = variables("x", n_states), variables("mean", n_states)
     cov = vector(variables("cov", n_states**2)).reshape(n_states, n_states)
     root, _ = traced_factor(cov[np.ix_(jitter.states, jitter.states)], FLAT)
@@ -107,6 +116,8 @@ def jitter_program(jitter: Jitter, n_states: int, angles: tuple[int, ...]) -> _c
         for entry, component in zip(row, draw, strict=True):
             if entry.constant != 0:
                 moved[index] = moved[index] + (bandwidth * entry) * component
+        moved[index] = abs(moved[index]) if index in counts else moved[index]
+        moved[index] = apply("rint", moved[index]) if index in whole else moved[index]
     shared = [("count", 0), *keys("mean", n_states), *keys("cov", n_states**2)]
     return compile_program(wrapped(moved, angles), keys("x", n_states), shared)
 

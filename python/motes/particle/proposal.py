@@ -13,10 +13,11 @@ from .. import _core
 from ..distributions import Custom
 from ..distributions.algebra import all_of, select, varies, vector
 from ..distributions.base import Noise
+from ..distributions.interface import formulas
 from ..model import BatchModel, CompiledModel, Model, Step, compiled
 from ..model.law import Law, variables
 from ..trace import Expr, traced_array
-from .densities import NoDensityError, conditional_log_density, exact_log_density, is_discrete
+from .densities import NoDensityError, conditional_log_density, exact_log_density
 
 Proposal: TypeAlias = Callable[[Any, Any, Step], Any]
 
@@ -44,7 +45,9 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
             f"proposal must return a distribution that can be drawn from and scored, but {reason}"
         )
     target = compiled(model).transition.distribution
-    if is_discrete(law.distribution) and not (is_discrete(target) or isinstance(target, Custom)):
+    if formulas(law.distribution).is_discrete and not (
+        formulas(target).is_discrete or isinstance(target, Custom)
+    ):
         raise ValueError(
             "proposal draws whole numbers, but the transition does not; "
             "a proposal must be able to reach every state that the transition can"
@@ -79,7 +82,7 @@ def _log_density(proposal: Law, child: list[Expr], noise: Noise) -> Expr:
 
 def _transition_density(transition: Law, child: list[Expr], noise: Noise) -> tuple[Expr, Expr]:
     """Its logarithm at `child`, and whether the row has the noise for there to be one."""
-    checks = transition.distribution._density_checks()
+    checks = formulas(transition.distribution).needs("density")
     noisy = all_of(check.holds for check in checks if not varies(check.holds))
     try:
         exact = exact_log_density(transition, child)

@@ -12,6 +12,7 @@ from .._arguments import Floats
 from .._core import StepFailure
 from .._records import Record
 from ..model import CompiledModel, Model
+from ..model.counts import drawn_counts, whole_states
 from .cloud import chosen_states
 from .diagnosis import replay, require_traced
 from .engine import CloudEngine
@@ -33,7 +34,8 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
             too wide for a cloud with several peaks; try 0.1 there.
         shrink: pull the particles toward their mean, so that the jitter adds no variance.
         states: those to jitter, by index or by name; by default all but those that follow a
-            `Categorical` Markov chain. Leave out any other discrete ones.
+            `Categorical` Markov chain or are a number of trials, as in `Binomial(x[0], p)`. A count
+            is reflected at 0, and a number of trials rounded. Leave out any other discrete ones.
         **options: those of `ParticleFilter`, such as `resampling`, `threshold` and `seed`.
 
     >>> result = RegularizedParticleFilter(model, 10_000, shrink=True, seed=1).run(y)
@@ -50,17 +52,19 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
         states: States = None,
         **options: Unpack[Options],
     ) -> None:
-        labels = require_traced(model, type(self).__name__).transition.chained_labels
+        traced = require_traced(model, type(self).__name__)
+        labels, whole = traced.transition.chained_labels, whole_states(traced)
         chosen = chosen_states(states, model.names)
         if states is None:
-            chosen = [index for index in chosen if index not in labels]
+            chosen = [index for index in chosen if index not in labels + whole]
         if not chosen:
             raise ValueError(
                 "RegularizedParticleFilter jitters continuous states, but the model's are all "
-                "Categorical. Use ParticleFilter"
+                f"{'counts or ' * bool(whole)}Categorical. Use ParticleFilter"
             )
         self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, chosen)
-        program = jitter_program(self._jitter, model.n_states, model.angles)
+        counts = tuple(sorted({*whole, *drawn_counts(traced.transition)}))
+        program = jitter_program(self._jitter, model.n_states, model.angles, counts, tuple(whole))
         self._variant = Regularization(asdict(self._jitter), program)
         super().__init__(model, n_particles, **options)
 

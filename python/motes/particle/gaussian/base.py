@@ -28,6 +28,7 @@ from ...filtering.result import Result
 from ...kalman.rules import Rule
 from ...kalman.step import Gaussian, GaussianStep
 from ...model import Model, compiled
+from ...model.counts import require_real_states
 from ...trace import wrap_angle
 from ..cloud import Cloud
 from ..collapse import GAUSSIAN_ADVICE, CollapseWatch
@@ -77,6 +78,7 @@ class GaussianParticleFilter(
     ) -> None:
         require_traced(model, type(self).__name__)
         require_density(compiled(model), type(self).__name__)
+        require_real_states(compiled(model), type(self).__name__)
         super().__init__(model._layout)
         self._model, n = model, model.n_states
         # Any fewer could not have a regular covariance.

@@ -11,20 +11,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..distributions import (
-    Distribution,
-    Laplace,
-    Mixture,
-    MultivariateNormal,
-    Normal,
-    StudentT,
-    Uniform,
-)
-from ..distributions.algebra import ZERO, inner, log_sum_exp, select, total
-from ..distributions.base import Outcome
-from ..distributions.continuous import normal_score
-from ..distributions.factor import traced_factor
 from ..trace import Expr, apply
+from .algebra import ZERO, inner, log_sum_exp, select, total
+from .base import Distribution, Outcome, among
+from .composite import Joint, Mixture
+from .continuous import Laplace, Normal, StudentT, Uniform, normal_score
+from .factor import traced_factor
+from .multivariate import MultivariateNormal
 
 #: A Gaussian angle with a smaller std, in radians, has under 1e-14 of its mass past the half turn.
 _NARROW = 0.4
@@ -43,6 +36,12 @@ def circular_log_density(
         return log_sum_exp(
             [circular_log_density(part, outcome, radians) + apply("log", w) for w, part in pairs]
         )
+    if radians and isinstance(distribution, Joint):
+        terms = []
+        for start, part in distribution._placed:
+            own = {index: radians[start + index] for index in among(radians, start, part.size)}
+            terms.append(circular_log_density(part, outcome.part(start, part.size), own))
+        return total(terms)
     if radians and isinstance(distribution, MultivariateNormal):
         return _correlated(distribution, outcome, radians)
     if radians and isinstance(distribution, Normal | Laplace | StudentT | Uniform):
@@ -52,7 +51,7 @@ def circular_log_density(
             else distribution._score(index, outcome)
             for index in range(distribution.size)
         )
-    # A user's own density of an angle is taken to be on the circle already.
+    # A user's own density is taken to be on the circle already, and a bounded one to fit on it.
     return distribution._log_density(outcome)
 
 
