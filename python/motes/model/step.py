@@ -9,6 +9,7 @@ from ..distributions import Distribution
 from ..distributions.base import Noise
 from ..distributions.branching import LoopSeed, noise_in_loop
 from ..distributions.composite import drawn_value
+from ..distributions.interface import formulas
 from ..trace import Drawing, Expr, Key, input_vector, rules_in, substitute, symbol
 
 rules_in("motes.model.generators", library="numpy.random")
@@ -45,7 +46,7 @@ class Step(Drawing):
 
     def _stand_in(self, distribution: Distribution) -> list[Expr]:
         if noise := noise_in_loop(lambda: Drawing._stand_in(self, LoopSeed(0, 1))[0]):
-            return distribution._sample(noise)
+            return formulas(distribution).sample(noise)
         return super()._stand_in(distribution)
 
     def _samples(self) -> dict[Key, Expr]:
@@ -56,7 +57,7 @@ def sampled_draws(draws: Sequence[Distribution], noise: Noise) -> dict[Key, Expr
     """What to put in place of the symbols ("draw", i), to draw them."""
     replaced: dict[Key, Expr] = {}
     for draw in draws:
-        values = draw._sample(noise)
+        values = formulas(draw).sample(noise)
         for value in substitute(values, replaced) if replaced else values:
             replaced["draw", len(replaced)] = value
     return replaced
