@@ -6,7 +6,7 @@
 
 use std::f64::consts::TAU;
 
-use super::{Real, Sampler, UNSETTLED, uniforms};
+use super::{Real, Sampler, Shared, UNSETTLED, uniforms};
 
 /// The search serves the means below this.
 const LARGE: f64 = 30.0;
@@ -20,15 +20,14 @@ pub struct Poisson;
 
 impl Sampler for Poisson {
     #[inline(always)]
-    fn attempt<R: Real, const FULL: bool>([rate, _]: [R; 2], key: R, round: u64) -> R {
+    fn attempt<R: Real, const FULL: bool>([rate, _]: [R; 2], _: Shared, key: R, round: u64) -> R {
         let valid = rate.within(u64::MAX as f64);
         let (small, large) = (valid & rate.below(LARGE), R::unless(valid, rate.below(LARGE)));
         let mut value = key.filled(f64::NAN);
         if R::any(small) {
-            let first = (rate.only(small) * -1.0).exp();
-            let found =
-                search::<_, false>(level::<_, FULL>(key, round).only(small), first, rate, rate);
-            value = R::select(small, found, value);
+            let ([level], first) = (uniforms(key, round), (rate.only(small) * -1.0).exp());
+            value =
+                R::select(small, search(level.only(small), first, rate, key.filled(0.0)), value);
         }
         if R::any(large) {
             let (hat, [u, v]) = (Hat::poisson(rate), uniforms(key, round));
@@ -50,19 +49,36 @@ impl Sampler for Poisson {
 pub struct Binomial;
 
 impl Sampler for Binomial {
+    fn share(chance: f64) -> Shared {
+        Some(odds_and_log(chance.min(1.0 - chance)))
+    }
+
     #[inline(always)]
-    fn attempt<R: Real, const FULL: bool>([n, chance]: [R; 2], key: R, round: u64) -> R {
+    fn attempt<R: Real, const FULL: bool>(
+        [n, chance]: [R; 2],
+        shared: Shared,
+        key: R,
+        round: u64,
+    ) -> R {
         let valid = R::unless(n.within(LARGEST_COUNT) & chance.within(1.0), n.floor().less(n));
         // The rarer outcome is the one that is counted.
         let flipped = chance.above(0.5);
         let p = R::select(flipped, key.filled(1.0) - chance, chance);
-        let is_small = (n * p).below(LARGE);
-        let (small, large) = (valid & is_small, R::unless(valid, is_small));
-        let odds = p / (key.filled(1.0) - p);
+        let mean = n * p;
+        let (small, large) = (valid & mean.below(LARGE), R::unless(valid, mean.below(LARGE)));
         let mut value = key.filled(f64::NAN);
         if R::any(small) {
-            let first = (n * (p * -1.0).ln_1p()).only(small).exp();
-            let found = search::<_, true>(level::<_, FULL>(key, round).only(small), first, odds, n);
+            let ([level], mut found) = (uniforms(key, round), key.filled(0.0));
+            // The chance of 0 is at least 1 - mean, which settles the rare events at once.
+            if R::any(small & (level + mean).above(1.0)) {
+                let [odds, log] = match shared {
+                    Some([odds, log]) => [key.filled(odds), key.filled(log)],
+                    None => odds_and_log(p),
+                };
+                let first = (n * log).only(small).exp();
+                found = search(level.only(small), first, n.mul_add(odds, odds), odds * -1.0);
+                found = R::select(n.less(found), key.filled(UNSETTLED), found);
+            }
             value = R::select(small, found, value);
         }
         if R::any(large) {
@@ -70,7 +86,7 @@ impl Sampler for Binomial {
             let point = hat.place(u);
             let mut accepted = hat.surely_holds(&point, v);
             if FULL {
-                let shape = binomial_shape(n, p, odds, point.count);
+                let shape = binomial_shape(n, p, point.count);
                 let under = (v * hat.height(&point)).ln().less(shape);
                 accepted =
                     accepted | R::unless(under, point.count.below(0.0) | n.less(point.count));
@@ -82,17 +98,22 @@ impl Sampler for Binomial {
     }
 }
 
-/// The uniform number of a search. It is repeated only if round-off made the first find nothing.
+/// The odds of a chance, and the logarithm of its complement.
 #[inline(always)]
-fn level<R: Real, const FULL: bool>(key: R, round: u64) -> R {
-    if FULL { key.keyed_uniform(round) } else { key }
+fn odds_and_log<R: Real>(p: R) -> [R; 2] {
+    [odds(p), (p * -1.0).ln_1p()]
+}
+
+#[inline(always)]
+fn odds<R: Real>(p: R) -> R {
+    p / (p.filled(1.0) - p)
 }
 
 /// The count at which the probabilities, from `first` on, add up to `level`.
 ///
-/// That of k is the one before times `ratio / k`, and times `n - k + 1` if `FINITE`.
+/// That of k is the one before times `ratio / k + drift`. Round-off may leave them short of it.
 #[inline(always)]
-fn search<R: Real, const FINITE: bool>(level: R, first: R, ratio: R, n: R) -> R {
+fn search<R: Real>(level: R, first: R, ratio: R, drift: R) -> R {
     const INVERSES: [f64; LAST] = {
         let (mut table, mut k) = ([0.0; LAST], 0);
         while k < LAST {
@@ -102,18 +123,17 @@ fn search<R: Real, const FINITE: bool>(level: R, first: R, ratio: R, n: R) -> R 
         table
     };
     let (mut rest, mut term, mut count) = (level - first, first, level.filled(0.0));
-    let mut passed = 0.0;
-    for &inverse in &INVERSES {
-        let beyond = rest.above(0.0);
-        if !R::any(beyond) {
-            return count;
+    for inverses in INVERSES.as_chunks::<2>().0 {
+        if !R::any(rest.above(0.0)) {
+            return count.tallied();
         }
-        count = count + level.filled(1.0).only(beyond);
-        term = term * if FINITE { (n - passed) * ratio * inverse } else { ratio * inverse };
-        rest = rest - term;
-        passed += 1.0;
+        for &inverse in inverses {
+            count = count.tally(rest.above(0.0));
+            term = term * ratio.mul_add(level.filled(inverse), drift);
+            rest = rest - term;
+        }
     }
-    R::select(rest.above(0.0), level.filled(UNSETTLED), count)
+    R::select(rest.above(0.0), level.filled(UNSETTLED), count.tallied())
 }
 
 /// A curve above the probabilities, which a uniform number is mapped across.
@@ -183,8 +203,11 @@ impl<R: Real> Hat<R> {
 #[inline(always)]
 fn stirling_error<R: Real>(inverse: R) -> R {
     let square = inverse * inverse;
-    (((square * (-1.0 / 1680.0) + 1.0 / 1260.0) * square - 1.0 / 360.0) * square + 1.0 / 12.0)
-        * inverse
+    let mut sum = square.filled(-1.0 / 1680.0);
+    for coefficient in [1.0 / 1260.0, -1.0 / 360.0, 1.0 / 12.0] {
+        sum = sum.mul_add(square, square.filled(coefficient));
+    }
+    sum * inverse
 }
 
 /// The logarithm of the probability of `count`, times `sqrt(2 pi rate)`.
@@ -196,14 +219,14 @@ fn poisson_shape<R: Real>(rate: R, count: R) -> R {
 
 /// The logarithm of the probability of `count`, over that of the mode.
 #[inline(always)]
-fn binomial_shape<R: Real>(n: R, p: R, odds: R, count: R) -> R {
+fn binomial_shape<R: Real>(n: R, p: R, count: R) -> R {
     let mode = ((n + 1.0) * p).floor();
     let (gap, others, other_mode) = (count - mode, n - count, n - mode + 1.0);
     let (inverse, other_inverse) = ((mode + 1.0).recip(), other_mode.recip());
     let errors = stirling_error(inverse) + stirling_error(other_inverse)
         - stirling_error((count + 1.0).recip())
         - stirling_error((others + 1.0).recip());
-    gap * (odds * other_mode * inverse).ln()
+    gap * (odds(p) * other_mode * inverse).ln()
         - (count + 0.5) * (gap * inverse).ln_1p()
         - (others + 0.5) * (gap * other_inverse * -1.0).ln_1p()
         + errors
@@ -245,7 +268,7 @@ mod tests {
     fn the_binomial_hat_holds_the_probabilities() {
         for (mean, p) in means().flat_map(|mean| [0.5, 0.37, 0.1, 1e-9].map(|p| (mean, p))) {
             let n = (mean / p).ceil().min(LARGEST_COUNT);
-            let log = |k: f64| binomial_shape(n, p, p / (1.0 - p), k);
+            let log = |k: f64| binomial_shape(n, p, k);
             check(&Hat::binomial(n, p), |k| if k < 0.0 || k > n { 0.0 } else { log(k).exp() });
             let k = (n * p + 2.0 * (n * p).sqrt()).floor();
             let ratio = (n - k) / (k + 1.0) * p / (1.0 - p);

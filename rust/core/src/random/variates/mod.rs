@@ -26,17 +26,30 @@ use crate::simd::{LANES, Level, Token};
 /// What an attempt gives where it needs another. No draw is negative.
 const UNSETTLED: f64 = -1.0;
 
+/// Given if the second parameter is the same in every lane.
+type Shared = Option<[f64; 2]>;
+
 /// A law of one or two parameters. One that it does not have is ignored.
 pub trait Sampler: Sized {
     /// A draw, NaN, or [`UNSETTLED`]. An attempt that is not `FULL` may leave unsettled what the
     /// full one of the same round would settle.
-    fn attempt<R: Real, const FULL: bool>(parameters: [R; 2], key: R, round: u64) -> R;
+    fn attempt<R: Real, const FULL: bool>(
+        parameters: [R; 2],
+        shared: Shared,
+        key: R,
+        round: u64,
+    ) -> R;
+
+    /// What its attempts would each work out from the second parameter.
+    fn share(_: f64) -> Shared {
+        None
+    }
 
     fn draw(a: f64, b: f64, uniform: f64) -> f64 {
-        let mut value = Self::attempt::<f64, false>([a, b], uniform, 0);
+        let mut value = Self::attempt::<f64, false>([a, b], None, uniform, 0);
         let mut round = 0;
         while value < 0.0 {
-            value = Self::attempt::<f64, true>([a, b], uniform, round);
+            value = Self::attempt::<f64, true>([a, b], None, uniform, round);
             round += 1;
         }
         value
@@ -78,11 +91,11 @@ fn load(token: Token, values: &[f64], start: usize) -> Pack<4> {
 /// Returns whether any lane is unsettled.
 #[inline(always)]
 fn attempt_all<S: Sampler>(token: Token, [a, b, keys]: [&[f64]; 3], out: &mut [f64]) -> bool {
-    let mut unsettled = false;
+    let (mut unsettled, shared) = (false, if let &[b] = b { S::share(b) } else { None });
     for (chunk, out) in out.as_chunks_mut::<LANES>().0.iter_mut().enumerate() {
         let start = chunk * LANES;
         let parameters = [load(token, a, start), load(token, b, start)];
-        let values = S::attempt::<_, false>(parameters, load(token, keys, start), 0);
+        let values = S::attempt::<_, false>(parameters, shared, load(token, keys, start), 0);
         values.store(out);
         unsettled |= values.below(0.0).any();
     }
@@ -111,7 +124,7 @@ fn settle<S: Sampler>(token: Token, arguments: [&[f64]; 3], out: &mut [f64]) {
         let [a, b, keys] = &mut packed;
         for start in (0..count).step_by(WIDTH) {
             let parameters = [Pack::<2>::load(token, &a[start..]), Pack::load(token, &b[start..])];
-            S::attempt::<_, true>(parameters, Pack::load(token, &keys[start..]), round)
+            S::attempt::<_, true>(parameters, None, Pack::load(token, &keys[start..]), round)
                 .store(&mut keys[start..]);
         }
         let mut left = 0;
@@ -125,12 +138,14 @@ fn settle<S: Sampler>(token: Token, arguments: [&[f64]; 3], out: &mut [f64]) {
     }
 }
 
-/// The `N` uniform numbers of a round.
+/// The `N` uniform numbers of a round. The very first is the key itself.
 #[inline(always)]
 fn uniforms<R: Real, const N: usize>(key: R, round: u64) -> [R; N] {
     let mut numbers = [key; N];
     for (index, number) in numbers.iter_mut().enumerate() {
-        *number = key.keyed_uniform(round * N as u64 + index as u64);
+        if let Some(index) = (round * N as u64 + index as u64).checked_sub(1) {
+            *number = key.keyed_uniform(index);
+        }
     }
     numbers
 }

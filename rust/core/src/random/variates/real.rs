@@ -4,6 +4,7 @@ use std::ops::{Add, BitAnd, BitOr, Div, Mul, Sub};
 
 use crate::math::{kernels, pack::Pack};
 use crate::random::generator::{ALMOST_ONE, with_exponent};
+use crate::simd::ROUNDER;
 
 /// The elementary functions serve their usual range alone; elsewhere their values mean nothing.
 pub trait Real:
@@ -28,6 +29,11 @@ pub trait Real:
     fn select(mask: Self::Mask, set: Self, clear: Self) -> Self;
     /// Itself where the mask is set, else 0.
     fn only(self, mask: Self::Mask) -> Self;
+    /// `self * b + c`, which may be rounded once or twice.
+    fn mul_add(self, b: Self, c: Self) -> Self;
+    /// Adds 1 where the mask is set to a tally, which starts as 0 and is read by `tallied`.
+    fn tally(self, mask: Self::Mask) -> Self;
+    fn tallied(self) -> Self;
     fn abs(self) -> Self;
     fn floor(self) -> Self;
     fn sqrt(self) -> Self;
@@ -60,11 +66,13 @@ pub trait Real:
     }
 }
 
-/// SplitMix64 (Steele, Lea and Flood, 2014).
+/// A number in [1, 2), from Wang Yi's generator wyrand. Its one wide product is work for the
+/// integer units, which are otherwise idle.
 #[inline(always)]
-fn keyed_uniform(key: f64, index: u64) -> f64 {
-    let z = key.to_bits().wrapping_add((index + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15));
-    with_exponent(crate::random::generator::mix(z), 1.0) - ALMOST_ONE
+fn keyed(key: f64, index: u64) -> f64 {
+    let state = key.to_bits().wrapping_add((index + 1).wrapping_mul(0xa076_1d64_78bd_642f));
+    let product = u128::from(state) * u128::from(state ^ 0xe703_7ed1_a0b4_28db);
+    with_exponent((product >> 64) as u64 ^ product as u64, 1.0)
 }
 
 macro_rules! forward {
@@ -91,7 +99,10 @@ impl Real for f64 {
         ln_1p() -> f64 = |x| f64::ln_1p(x);
         exp() -> f64 = |x| f64::exp(x);
         sin() -> f64 = |x| f64::sin(x);
-        keyed_uniform(index: u64) -> f64 = |x| keyed_uniform(x, index);
+        keyed_uniform(index: u64) -> f64 = |x| keyed(x, index) - ALMOST_ONE;
+        mul_add(b: f64, c: f64) -> f64 = |x| x * b + c;
+        tally(mask: bool) -> f64 = |x| x + f64::from(mask);
+        tallied() -> f64 = |x| x;
     }
 
     #[inline(always)]
@@ -117,6 +128,9 @@ impl<const N: usize> Real for Pack<N> {
         filled(value: f64) -> Self = |x| Pack::filled(x, value);
         less(other: Self) -> Self = |x| Pack::below(x, other);
         only(mask: Self) -> Self = |x| x & mask;
+        mul_add(b: Self, c: Self) -> Self = |x| Pack::mul_add(x, b, c);
+        tally(mask: Self) -> Self = |x| x.sub_bits(mask);
+        tallied() -> Self = |x| (x | ROUNDER) - ROUNDER;
         abs() -> Self = |x| Pack::abs(x);
         floor() -> Self = |x| Pack::floor(x);
         sqrt() -> Self = |x| Pack::sqrt(x);
@@ -132,9 +146,9 @@ impl<const N: usize> Real for Pack<N> {
         let numbers = numbers.as_flattened_mut();
         self.store(numbers);
         for number in numbers.iter_mut() {
-            *number = keyed_uniform(*number, index);
+            *number = keyed(*number, index);
         }
-        Pack::load(self.part(0).token(), numbers)
+        Pack::load(self.part(0).token(), numbers) - ALMOST_ONE
     }
 
     #[inline(always)]
