@@ -137,6 +137,16 @@ def test_every_argument_may_be_traced(build, parameters, oracle, source):
     np.testing.assert_allclose(result.log_likelihoods, log_density(oracle, y[:20, 0]), atol=1e-10)
 
 
+@each_scalar
+def test_every_argument_may_be_a_parameter(build, parameters, oracle):
+    def model(values):
+        return motes.Model(0.0, lambda x, step: x, lambda x, step: build(*values))
+
+    bound, y = motes.parametric(model, values=np.array(parameters, float)), oracle.ppf([0.3])
+    found = motes.ParticleFilter(bound, 2).log_likelihood(y)
+    assert found == pytest.approx(log_density(oracle, y)[0], abs=1e-10)
+
+
 def test_the_check_of_draws_can_fail():
     with pytest.raises(AssertionError):
         assert_drawn_from(motes.Normal(0, 1.04).sample(200_000, seed=1), stats.norm())

@@ -137,3 +137,15 @@ def test_the_incomplete_functions_and_their_slopes():
     laws = [stats.gamma(2.5), stats.beta(2, 3), stats.t(4), stats.invgamma(3)]
     slopes = trace.jacobian(record(lambda x: [law.cdf(x[0]) for law in laws], 1), keys(1))
     np.testing.assert_allclose(evaluate(slopes, [[0.3]]).ravel(), [law.pdf(0.3) for law in laws])
+
+
+def test_a_frozen_distribution_takes_parameters_and_branches():
+    def build(scale, df):
+        def observation(x, step):
+            return stats.t(df, x[0]) if x[0] > step.k else stats.gamma(2, scale=scale)
+
+        return motes.Model(0.5, lambda x, step: x, observation)
+
+    model = motes.parametric(build, scale=1.0, df=3.0).with_params(scale=2.5, df=6.0)
+    wanted = [stats.t.logpdf(1, 6, 0.5), stats.gamma.logpdf(2, 2, scale=2.5)]
+    np.testing.assert_allclose(motes.ParticleFilter(model, 2).run([1, 2]).log_likelihoods, wanted)

@@ -115,9 +115,16 @@ def test_a_filter_that_needs_real_states_refuses_counts(make):
         make(model, 100)
 
 
-def test_a_chain_inside_a_joint_is_known_as_one():
+@pytest.mark.parametrize(
+    "chain",
+    [
+        lambda on: motes.Bernoulli(np.where(on, 0.9, 0.1)),
+        lambda on: motes.Bernoulli(0.9) if on else motes.Categorical([0.9, 0.1]),
+    ],
+)
+def test_a_chain_inside_a_joint_is_known_as_one(chain):
     def switch(x, step):
-        return motes.Joint(motes.Normal(x[0], 1), motes.Bernoulli(np.where(x[1] == 1, 0.9, 0.1)))
+        return motes.Joint(motes.Normal(x[0], 1), chain(x[1] == 1))
 
     model = motes.Model([0, 1], switch, lambda x, step: motes.Normal(x[0] + x[1], 1))
     with pytest.raises(ValueError, match=r"x1 is a Categorical.*ParticleFilter"):

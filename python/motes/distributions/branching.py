@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._records import Record
 from ..trace import Expr, apply, from_record, results, to_record, uniforms_in_loop
 from ..trace.results import Parts
 from .algebra import ONE, ZERO, Exprs, select, vector
-from .base import Check, Distribution, Noise, Outcome, recorded_arguments
+from .base import Check, Distribution, Noise, Outcome, Support, recorded_arguments
 from .composite import Mixture
 from .continuous import Uniform
 
@@ -61,6 +62,17 @@ class Choice(Mixture, tag="Choice"):
 
     def _on_circle(self, angles: Collection[int]) -> Choice:
         return Choice(self.condition, *(side._on_circle(angles) for side in self.sides))
+
+    def _support(self) -> list[Support]:
+        pairs = zip(*(side._support() for side in self.sides), strict=True)
+        pick = partial(select, self.condition)
+        return [
+            Support(pick(a.low, b.low), pick(a.high, b.high), a.whole and b.whole) for a, b in pairs
+        ]
+
+    def _label_chances(self) -> list[list[Expr]]:
+        pairs = zip(*(side._label_chances() for side in self.sides), strict=True)
+        return [[self.condition, *a, *b] if a and b else [] for a, b in pairs]
 
     def _is_gaussian(self) -> bool:
         return all(side._is_gaussian() for side in self.sides)

@@ -14,6 +14,7 @@ import numpy as np
 from ..trace import Expr, apply
 from .algebra import ZERO, inner, log_sum_exp, select, total
 from .base import Distribution, Outcome, among
+from .branching import Choice
 from .composite import Joint, Mixture
 from .continuous import Laplace, Normal, StudentT, Uniform, normal_score
 from .factor import traced_factor
@@ -31,6 +32,8 @@ def circular_log_density(
     distribution: Distribution, outcome: Outcome, radians: Mapping[int, Expr]
 ) -> Expr:
     """Of a complete `outcome`. A unit of component i turns an angle by `radians[i]`, above 0."""
+    if radians and isinstance(distribution, Choice):
+        return distribution._pick(lambda side: [circular_log_density(side, outcome, radians)])[0]
     if radians and isinstance(distribution, Mixture):
         pairs = zip(distribution._weights, distribution._components, strict=True)
         return log_sum_exp(
