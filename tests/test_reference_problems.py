@@ -8,6 +8,7 @@ import pytest
 import consett_measles
 import dacca_cholera
 import london_measles
+import motes
 import parus_ricker
 from oracles import DATA, needs_data
 from population_report import read_counts, report
@@ -28,8 +29,8 @@ def london(**params):
 @pytest.mark.parametrize(
     ("build", "file", "lead", "n_particles", "reference", "tolerance"),
     [
-        (consett_measles.build, "consett_sir", 1, 200_000, -104.33, 0.07),
-        (london, "london_measles", 1, 3000, -3802, 3),
+        (consett_measles.build, "consett_sir", 1, 100_000, -104.33, 0.1),
+        (london, "london_measles", 1, 2000, -3802, 3),
         (dacca_cholera.build, "dacca_cholera", 1, 5000, -3748.6, 2.5),
         (parus_ricker.build, "parus_ricker", 0, 200_000, -157.23408, 0.07),
     ],

@@ -297,6 +297,9 @@ class Distribution(Recordable):
         """All that it depends on."""
         return [entry for parameter in self._arguments.values() for entry in parameter.flat]
 
+    def _traits(self) -> list[Expr]:
+        return [*self._mean(), *self._cov().flat] if self._is_gaussian() else self._expressions()
+
     # Helpers for subclasses.
 
     @property

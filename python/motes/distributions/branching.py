@@ -90,7 +90,12 @@ class Choice(Mixture, tag="Choice"):
         return self._where_chosen(lambda side: side._gap_checks(outcome))
 
     def _expressions(self) -> list[Expr]:
-        first, second = (side._expressions() for side in self.sides)
+        return self._masked(*(side._expressions() for side in self.sides))
+
+    def _traits(self) -> list[Expr]:
+        return self._masked(*(side._traits() for side in self.sides))
+
+    def _masked(self, first: list[Expr], second: list[Expr]) -> list[Expr]:
         return [
             *(select(self.condition, entry, ZERO) for entry in first),
             *(select(self.condition, ZERO, entry) for entry in second),

@@ -76,6 +76,10 @@ class _Composite(Distribution):
         parts = [entry for component in self._components for entry in component._expressions()]
         return super()._expressions() + parts
 
+    def _traits(self) -> list[Expr]:
+        parts = [entry for component in self._components for entry in component._traits()]
+        return super()._expressions() + parts
+
 
 class Mixture(_Composite, tag="Mixture"):
     """One of `components`, chosen with the probabilities `weights`, which sum to 1.

@@ -189,6 +189,12 @@ class Custom(Distribution, tag="Custom"):
             if not key[0].startswith(self._prefix)
         ]
 
+    def _traits(self) -> list[Expr]:
+        """Its functions, at an arbitrary value and noise."""
+        entries = super()._expressions()
+        own = [key for key in symbols(entries) if key[0].startswith(self._prefix)]
+        return substitute(entries, {key: 0.73 / (key[1] + 1) for key in own})
+
     def __repr__(self) -> str:
         return f"Custom(size={self.shape[0] if self.shape else None})"
 

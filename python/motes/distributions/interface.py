@@ -53,6 +53,11 @@ class Formulas:
         return self._of._expressions()
 
     @property
+    def traits(self) -> list[Expr]:
+        """What two recordings of it share, however their constants were folded."""
+        return self._of._traits()
+
+    @property
     def argument_checks(self) -> list[Check]:
         """What makes its arguments valid."""
         return list(self._of._checks)

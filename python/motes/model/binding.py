@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, real_array
-from ..distributions import Distribution
 from ..distributions.base import Check
 from ..distributions.interface import formulas
 from ..errors import TraceError, collecting_warnings
-from ..trace import Expr, call_traced, expressions, symbols
+from ..trace import call_traced, expressions, symbols
 from ..trace.graph import settle
 from .compilation import CompiledModel
 from .law import Law
@@ -116,7 +115,9 @@ def _require_agreement(build: Any, traced: CompiledModel, plain: CompiledModel) 
 def _agree(model: CompiledModel, ours: Law, theirs: Law) -> bool:
     if [part.size for part in ours.parts] != [part.size for part in theirs.parts]:
         return False
-    first, second = ([it for part in law.parts for it in _traits(part)] for law in (ours, theirs))
+    first, second = (
+        [it for part in law.parts for it in formulas(part).traits] for law in (ours, theirs)
+    )
     if len(first) != len(second):
         return False
     keys = sorted(key for key in symbols(first + second) if key[0] != "param")
@@ -129,10 +130,3 @@ def _agree(model: CompiledModel, ours: Law, theirs: Law) -> bool:
         # A zero parameter may keep a term that its plain value drops, and a NaN with it.
         scale = np.abs(a) + np.abs(b) + 1e-6 * np.abs(np.nan_to_num(b, posinf=0, neginf=0)).max(0)
         return not (np.abs(a - b) > 1e-7 * scale).any()
-
-
-def _traits(part: Distribution) -> list[Expr]:
-    """What two recordings of a distribution share, however their constants were folded."""
-    if formulas(part).is_gaussian:
-        return [*formulas(part).mean(), *formulas(part).cov().flat]
-    return formulas(part).arguments
