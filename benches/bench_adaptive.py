@@ -1,4 +1,4 @@
-"""The adaptive, switching, self-organizing and robust filters on 1,000 rows.
+"""The adaptive, switching and self-organizing filters on 1,000 rows.
 
 Target: the adaptive and the self-organizing filter take a few milliseconds, since `compare` runs
 them. The others have none.
@@ -18,8 +18,6 @@ FILTERS = {
         [LEVEL, JUMPS], [[0.99, 0.01]] * 2
     ),
     "IMM": lambda: motes.SwitchingKalmanFilter([LEVEL, JUMPS], [[0.99, 0.01]] * 2, method="imm"),
-    "robust": lambda: motes.RobustKalmanFilter(LEVEL),
-    "H-infinity": lambda: motes.HInfinityFilter(LEVEL, 3),
 }
 
 

@@ -52,6 +52,9 @@ class Engine:
         log_likelihoods: _Floats,
         columns: Sequence[_Floats] | None,
     ) -> None: ...
+    def smooth(
+        self, rows: _Floats, stop: int, seconds: float, columns: Sequence[_Floats]
+    ) -> int: ...
     def try_step(
         self, last: object, y: object, t: object, u: object
     ) -> tuple[float, _Floats] | None: ...
@@ -125,6 +128,73 @@ class GaussianSmoother:
     def run(self, trail: _Floats, mean: _Floats, cov: _Floats) -> None: ...
 
 @final
+class NoisyPlant:
+    def __new__(
+        cls, terms: Sequence[Sequence[_Floats]], mean: _Floats, vertices: _Floats
+    ) -> NoisyPlant: ...
+    def simulate(
+        self, vertex: int, draws: _Floats, states: _Floats, observations: _Floats
+    ) -> None: ...
+
+@final
+class GainEngine(Engine):
+    def __new__(
+        cls,
+        plant: GaussianStep | NoisyPlant,
+        output: _Floats,
+        *,
+        gamma: float | None = None,
+        weights: _Floats | None = None,
+    ) -> GainEngine: ...
+    def best_mixture(self, rows: _Floats) -> list[float]: ...
+    def snapshot(self) -> list[tuple[str, _Floats]]: ...
+    def restore(self, arrays: Sequence[_Floats]) -> None: ...
+
+@final
+class SampledEngine(Engine):
+    def __new__(
+        cls, step: GaussianStep, draw: Program, n_particles: int, threads: int, skips: bool
+    ) -> SampledEngine: ...
+    def set_step(self, step: GaussianStep) -> None: ...
+    def cloud(self) -> list[_Floats] | None: ...
+    def ess(self) -> float: ...
+    def snapshot(
+        self,
+    ) -> tuple[
+        int,
+        tuple[_Floats, _Floats],
+        int,
+        float,
+        tuple[int, _Floats, tuple[_Floats, _Floats]] | None,
+    ]: ...
+    def restore(self, snapshot: tuple[object, ...]) -> None: ...
+
+ESCAPED: float
+N_STRAYS: int
+
+@final
+class GridEngine(Engine):
+    def __new__(
+        cls,
+        programs: dict[str, Program],
+        n_observed: int,
+        angles: Sequence[int],
+        mixes: Sequence[bool],
+        transition_reads: Sequence[int] | None,
+        shows_its_peaks: bool,
+        shapes: Sequence[Sequence[int]],
+        bounds: Sequence[Sequence[float]] | None,
+        threads: int,
+    ) -> GridEngine: ...
+    def doubts(self) -> tuple[tuple[int, float] | None, tuple[int, str] | None]: ...
+    def suspects(self) -> _Floats: ...
+    def table(self) -> tuple[list[tuple[_Floats, float, int]], _Floats]: ...
+    def density(self, points: _Floats) -> _Floats: ...
+    def quantiles(self, levels: _Floats, trails: _Floats | None, out: _Floats) -> None: ...
+    def snapshot(self) -> tuple[tuple[object, ...], tuple[object, ...] | None]: ...
+    def restore(self, own: tuple[object, ...], twin: tuple[object, ...] | None) -> None: ...
+
+@final
 class BranchingEngine(Engine):
     def __new__(
         cls,
@@ -178,14 +248,6 @@ def sample_backward(
     moves: int,
     seed: int,
 ) -> int: ...
-def mixture_density(
-    density: Program,
-    row: _Floats,
-    sources: tuple[_Floats, _Floats, NDArray[np.uint8], _Floats],
-    n_groups: int,
-    targets: _Floats,
-    threads: int,
-) -> _Floats: ...
 
 @final
 class ParticleEngine(Engine):
@@ -204,7 +266,6 @@ class ParticleEngine(Engine):
         adaptive_count: tuple[Sequence[float], int, float, float] | None = None,
         recovery: tuple[float, float] | None = None,
     ) -> ParticleEngine: ...
-    def start_at(self, seed: int, row: _Floats) -> float: ...
     def start_with(self, seed: int, states: _Floats) -> None: ...
     def parents(self) -> tuple[_Floats, int]: ...
     def accept(

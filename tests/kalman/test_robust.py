@@ -241,3 +241,31 @@ def test_h_infinity_keeps_its_bound_down_to_the_least_possible_one():
     assert errors(1.0001 * least) < 1.0001 * least < 0.95 * errors(np.inf)
     with pytest.raises(motes.FilterError, match=r"no filter can keep the bound.*raise gamma"):
         errors(0.9999 * least)
+
+
+@pytest.mark.parametrize("shown", [None, 2])
+@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 1), (4, 2), (6, 5)])
+def test_gains_that_settle_and_are_stirred_again_follow_the_textbook(n, m, shown):
+    rng = np.random.default_rng(n)
+    F, H = 0.4 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(m, n))
+    L = np.eye(n) if shown is None else 0.5 * rng.normal(size=(shown, n))
+    y, Q = rng.normal(size=(150, m)), np.where(np.arange(150) < 100, 1, 0.5)[:, None, None]
+    y[50, 0] = NAN
+    model = motes.LinearModel(F, H, Q * np.eye(n), np.eye(m), np.zeros(n), np.eye(n))
+    cautious, x, P, means = HInfinityFilter(model, 3, L=L), np.zeros(n), np.eye(n), []
+    for k, seen in enumerate(~np.isnan(y)):
+        x, P = (F @ x, F @ P @ F.T + Q[k] * np.eye(n)) if k else (x, P)
+        information = np.linalg.inv(P) + H[seen].T @ H[seen]
+        x = x + np.linalg.solve(information, H[seen].T @ (y[k] - H @ x)[seen])
+        P = np.linalg.inv(information - seen.any() * L.T @ L / 9)
+        means.append(x)
+    close(cautious.run(y).mean, means, 1e-12)
+    robust, exact = RobustKalmanFilter(model, L=L), motes.KalmanFilter(model).smooth(y)
+    for name in ("mean", "cov", "log_likelihoods"):
+        close(getattr(robust.smooth(y), name), getattr(exact, name), 1e-12)
+    for subject in (cautious, robust):
+        whole = subject.run(y)
+        subject.run(y[:90])
+        rest = pickle.loads(pickle.dumps(subject)).run(y[90:], resume=True)
+        for name in ("mean", "cov", "gain", "log_likelihoods"):
+            np.testing.assert_array_equal(getattr(rest, name), getattr(whole, name)[90:])

@@ -67,6 +67,10 @@ CASES = [
     (curve, partial(motes.ParticleFilter, **SEEDED, proposal=lambda x, y, step: Normal(y, 2))),
     (curve, partial(motes.AuxiliaryParticleFilter, **SEEDED)),
     (curve, partial(motes.RegularizedParticleFilter, **SEEDED)),
+    (line, motes.RobustKalmanFilter),
+    (curve, partial(motes.MonteCarloParticleFilter, **SEEDED)),
+    (curve, partial(motes.PointMassFilter, n_points=80)),
+    (curve, partial(motes.PointMassFilter, n_points=80, bounds=(-8, 8))),
 ]
 close = partial(np.testing.assert_allclose, rtol=1e-8, atol=1e-10)
 

@@ -194,3 +194,19 @@ def test_smoothed_quantiles_are_those_of_the_smoothed_gaussians(kind, levels):
     for row, found in enumerate(result.quantiles):
         law = stats.norm(plain.mean[row], plain.std[row])
         np.testing.assert_allclose(found, law.ppf(np.array(levels)[..., None]), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("n", "total"),
+    [
+        (2, 1.4425360512694767),
+        (3, 1.323998385214899),
+        (6, 1.365961065979978),
+    ],
+)
+def test_a_seed_gives_the_draws_that_version_0_1_gave(n, total):
+    # They hang on the signs and the order of singular vectors, even those of equal values.
+    F = 0.5 * np.eye(n) + 0.2 * np.sin(np.arange(n * n) ** 2).reshape(n, n)
+    model = motes.LinearModel(F, np.ones(n), np.eye(n), 1, np.zeros(n), np.diag(np.arange(n) % 3))
+    result = motes.UnscentedParticleFilter(model, 200, seed=1).smooth(np.cos(np.arange(8)))
+    assert result.mean.sum() == pytest.approx(total, rel=1e-10)

@@ -12,7 +12,8 @@ from .._arguments import Floats
 from ..model.clock import Clock
 from ..model.layout import K
 from .driver import Driver
-from .engine import Columns, Engine, Recorder
+from .engine import SLICE_SECONDS, Columns, Engine, Recorder
+from .progress import Progress
 from .result import Estimates, Result
 
 _R = TypeVar("_R", bound=Estimates)
@@ -83,6 +84,15 @@ class Smoothing:
             driver.clock = Clock().after(self._given, self.origin)
             driver.review(self._parts.by_row(self.columns), 0)
         return result
+
+    def backward(self) -> None:
+        """Smooth the columns in place, and with them the result of `forward`, a row at a time."""
+        native, count = self.driver.engine.native, len(self.rows)
+        left, columns = count, list(self.columns.values())[1:]
+        with Progress(count, "Smoothing") as progress:
+            while left:
+                left = native.smooth(self.rows, left, SLICE_SECONDS, columns)
+                progress.show(count - left)
 
     def result(self) -> Result:
         return self._parts.at_rows(self.driver.engine.smooth(self))

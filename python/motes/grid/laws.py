@@ -3,53 +3,71 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
 
-import numpy as np
-from numpy.typing import NDArray
-
-from .. import _core
-from .._arguments import Floats
+from ..distributions import Mixture
+from ..distributions.algebra import ZERO
+from ..distributions.base import Noise
 from ..distributions.interface import formulas
-from ..model import Model
+from ..model import CompiledModel
 from ..model.law import Law, keys, variables
-from ..particle.cloud import PAIRS_PER_CALL
+from ..model.layout import K, T
 from ..particle.densities import NoDensityError, exact_log_density
-from ..trace import Expr, compile_program, symbols
+from ..trace import Expr, symbols
 from ..trace.graph import walk
-from .scouts import Scout
 
 MAX_STATES = 3
 _JUMPING = {"lt", "le", "sign", "copysign", "floor", "ceil", "trunc", "rint"}
 _JUMPING |= {"mod", "fmod", "floordiv", "lookup", "search", "grid"}
-
-#: Points (n, count), their log-weights, their groups, and a mark on each.
-Sources = tuple[Floats, Floats, NDArray[np.uint8], Floats]
+#: Operations that keep a function of one number monotone, and those that only join or test values.
+_MONOTONE = {"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "sqrt", "pow"}
+_PLAIN = {"add", "sub", "mul", "neg", "log", "log1p", "sqrt", "abs", "wrap", "lgamma"}
+_PLAIN |= {"select", "lt", "le", "eq", "ne", "min", "max"}
 
 
 class Laws:
-    """Raises ValueError for a model that a grid cannot serve."""
+    """Raises ValueError for a model that a grid cannot serve.
 
-    def __init__(self, model: Model, threads: int) -> None:
-        self.model, self._threads, n = model, threads, model.layout.n_states
-        observed = variables("y", model.layout.n_observed)
-        scores = [self._score(model.observation, observed)]
-        self.likelihood = model.compile(scores)
+    Attributes:
+        programs: by the names that `_core.GridEngine` knows.
+        mixes: whether the prior and the transition have a `Mixture` in them.
+        jumps: whether a density may jump, as that of `Uniform` noise does.
+        transition_reads: the entries of a row that the transition reads; None if those include
+            the row's number or time, so that no two steps are alike.
+        shows_its_peaks: whether the likelihood cannot have a peak that a grid sees nothing of.
+    """
+
+    def __init__(self, model: CompiledModel) -> None:
+        self._model, n, row = model, model.layout.n_states, model.layout.row_keys
+        likelihood = self._score(model.observation, variables("y", model.layout.n_observed))
         if n > MAX_STATES:
             raise self._refusal(f"serves up to {MAX_STATES} states, but the model has {n}")
-        self._move = self._score(model.transition, variables("next", n))
-        #: None if the state at row 0 is known exactly.
-        self.prior = None
-        if not _is_exact(model.initial):
-            scores.append(self._score(model.initial, variables("x", n)))
-            self.prior = model.compile(scores[-1:])
-        #: Whether a density may jump, as that of `Uniform` noise does.
-        self.jumps = _may_jump([*scores, self._move])
-        self.prior_scout = Scout(model, model.initial)
-        self.move_scout = Scout(model, model.transition)
+        move = self._score(model.transition, variables("next", n))
+        prior = [] if _is_exact(model.initial) else [self._score(model.initial, variables("x", n))]
+        self.mixes = [_mixes(model.initial), _mixes(model.transition)]
+        earlier, later, scout = keys("x", n), keys("next", n), _scout(model.transition)
+        self.programs = {
+            "likelihood": model.compile([likelihood]),
+            "forward": model.compile([move], later, earlier + row),
+            "backward": model.compile([move], earlier, later + row),
+            "initial": model.draw_initial,
+            "transition": model.draw_transition,
+            "initial_scout": model.compile(_scout(model.initial), []),
+            "transition_scout": model.compile(scout),
+        }
+        if prior:
+            self.programs["prior"] = model.compile(prior)
+        if model.layout.angles:
+            nearest = exact_log_density(model.transition, variables("next", n), nearest_turn=True)
+            self.programs["nearest_turn"] = model.compile([nearest], later, earlier + row)
+            self.programs["turn_error"] = model.compile([nearest - move], earlier + later)
+        self.jumps = _may_jump([likelihood, move, *prior])
+        self.shows_its_peaks = not _may_jump([likelihood]) and _has_no_bump(likelihood)
+        read = symbols([move, *scout])
+        reads = [index for index, key in enumerate(row) if key in read]
+        self.transition_reads = None if {K, T} & set(reads) else reads
 
     def _score(self, law: Law, values: list[Expr]) -> Expr:
-        seen = law is self.model.observation
+        seen = law is self._model.observation
         if not seen and formulas(law.distribution).is_discrete:
             raise self._refusal(f"needs continuous states, but the {law.role} gives whole numbers")
         try:
@@ -59,7 +77,7 @@ class Laws:
             raise self._refusal(f"needs the density of the {law.role}, but {error}") from None
 
     def _refusal(self, complaint: str) -> ValueError:
-        model = self.model
+        model = self._model
         able = ["KalmanFilter"] if model.is_linear else []
         if not model.observation.why_no_density():
             able.append("ParticleFilter")
@@ -68,62 +86,19 @@ class Laws:
             able.append("UnscentedKalmanFilter")
         return ValueError(f"PointMassFilter {complaint}. Use {' or '.join(able)}")
 
-    def log_likelihoods(self, points: Floats, rows: tuple[Floats, ...]) -> Floats:
-        """Of all the `rows` together; -inf where the model is undefined."""
-        scores = np.zeros(points.shape[1])
-        for row in rows:
-            scores += self.likelihood.evaluate(points, row)[0]
-        return np.where(scores < np.inf, scores, -np.inf)
 
-    def _pair(self, score: Expr, varying: str, shared: str) -> _core.Program:
-        n, row_keys = self.model.layout.n_states, self.model.layout.row_keys
-        return compile_program([score], keys(varying, n), keys(shared, n) + row_keys)
+def _mixes(law: Law) -> bool:
+    return any(isinstance(part, Mixture) for part in law.parts)
 
-    def forward(self, parents: Floats, children: Floats, row: Floats) -> _core.Program:
-        """The transition's log-density at many later states, from one earlier state.
 
-        Summing an angle's turns triples the cost, so it is left out where it changes the density
-        of none of these sampled moves, each (n, count).
-        """
-        if not self.model.layout.angles:
-            return self._all_turns
-        nearest, difference = self._nearest_turn
-        errors = difference.evaluate(np.vstack([parents, children]), row)
-        return nearest if (np.abs(errors) < 1e-12).all() else self._all_turns
-
-    @cached_property
-    def _all_turns(self) -> _core.Program:
-        return self._pair(self._move, "next", "x")
-
-    @cached_property
-    def _nearest_turn(self) -> tuple[_core.Program, _core.Program]:
-        """The cheaper density, and its error as a function of both states."""
-        model, n = self.model, self.model.layout.n_states
-        score = exact_log_density(model.transition, variables("next", n), nearest_turn=True)
-        both, row_keys = keys("x", n) + keys("next", n), model.layout.row_keys
-        return self._pair(score, "next", "x"), compile_program([score - self._move], both, row_keys)
-
-    @cached_property
-    def backward(self) -> _core.Program:
-        """The same at one later state, from many earlier ones."""
-        return self._pair(self._move, "x", "next")
-
-    def mix(
-        self, density: _core.Program, row: Floats, sources: Sources, n_groups: int, targets: Floats
-    ) -> tuple[Floats, Floats]:
-        """The log of the weighted sum over the sources at each target.
-
-        With it comes (n_groups + 1, count): each group's share in the sums, then the mean mark.
-        """
-        stride = 512 * max(self._threads, PAIRS_PER_CALL // (512 * len(sources[1])))
-        parts = [
-            _core.mixture_density(
-                density, row, sources, n_groups, targets[:, start : start + stride], self._threads
-            ).reshape(2 + n_groups, -1)
-            for start in range(0, targets.shape[1] or 1, stride)
-        ]
-        sums = np.hstack(parts)
-        return sums[0], sums[1:]
+def _scout(law: Law) -> list[Expr]:
+    """A draw from each component of a `Mixture` equally often, however rare; and its log-weight."""
+    *draws, last = (formulas(part).evened() for part in law.parts)
+    even = Law(law.role, last, draws, law.angles)
+    drawn = even.sample(Noise())
+    if not _mixes(law):
+        return [*drawn, ZERO]
+    return [*drawn, exact_log_density(law, drawn) - exact_log_density(even, drawn)]
 
 
 def _is_exact(law: Law) -> bool:
@@ -143,3 +118,27 @@ def _may_jump(scores: list[Expr]) -> bool:
         checks = node.op == "select" and any(math.isnan(it.constant or 0) for it in node.args[1:])
         used.update(map(id, node.args[checks:]))
     return False
+
+
+def _has_no_bump(score: Expr) -> bool:
+    """Whether the state only meets operations under which a peak's flanks reach the next point.
+
+    The exponential or the reciprocal of a function that turns back, as in a mixture, may rise and
+    be gone again between two points.
+    """
+    varying: set[int] = set()
+    turning: set[int] = set()
+    for node in walk([score]):
+        moving = [arg for arg in node.args if id(arg) in varying]
+        if not moving and not (node.op == "symbol" and node.value[0] == "x"):
+            continue
+        varying.add(id(node))
+        inner = node.args[1:] if node.op == "div" else node.args
+        turns = any(id(arg) in turning for arg in inner)
+        if moving and node.op not in _PLAIN and (turns or node.op not in _MONOTONE):
+            return False
+        if moving and (len(moving) > 1 or id(moving[0]) in turning or node.op not in _MONOTONE):
+            turning.add(id(node))
+        if node.op == "pow":
+            turning.add(id(node))
+    return True

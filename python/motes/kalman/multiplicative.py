@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import _core
 from .._arguments import Floats, Seed, real_array, seed_bits, whole_number
 from .._memory import require_memory
 from .._records import Record, Recordable
@@ -18,7 +20,6 @@ from ..model.clock import Clock
 from ..model.layout import Described, Layout, state_names
 from ..model.rows import blank_rows
 from ..trace import refuse_randomness
-from .gains import widened
 
 
 class MultiplicativeNoiseModel(Described, Recordable, tag="MultiplicativeNoiseModel"):
@@ -78,7 +79,6 @@ class MultiplicativeNoiseModel(Described, Recordable, tag="MultiplicativeNoiseMo
         self._mean = np.zeros(n) if x0 is None else np.atleast_1d(real_array("x0", x0)).copy()
         if self._mean.shape != (n,) or not np.isfinite(self._mean).all():
             raise ValueError(f"x0 is {self._mean.tolist()}; {n} finite numbers are needed")
-        self._factors = np.array([widened(constant_factor(cov), n) for cov in self._vertices])
         self._layout = Layout(n, m, 0, state_names(names, n), stacks=stacks)
         self._zeros = {letter: np.zeros(shape) for letter, shape in shapes.items()}
         #: Whether the size of the noise depends on that of the state.
@@ -125,52 +125,35 @@ class MultiplicativeNoiseModel(Described, Recordable, tag="MultiplicativeNoiseMo
         require_memory(8 * steps * (width + n + self.n_observed), f"steps={steps:,}")
         blank_rows(self._layout, Clock(), steps, None, None)
         draws = Normal(0, 1).sample(n + steps * width, seed=seed_bits(seed))
-        noises = draws[n:].reshape(steps, width)
-        noises[:, q] = 1.0
         states, observations = np.empty((steps, n)), np.empty((steps, self.n_observed))
-
-        def line(letters: str, row: int, x: Floats, noise: Floats) -> Any:
-            on_state, on_noise = (self._at(letter, row) for letter in letters)
-            return noise[q:] @ (on_state @ x + on_noise @ noise[:q])
-
-        with np.errstate(over="ignore", invalid="ignore"):
-            x = self._mean + self._factors[vertex] @ draws[:n]
-            for k in range(steps):
-                states[k] = x = line("AB", k, x, noises[k - 1]) if k else x
-                observations[k] = line("CD", k, x, noises[k])
+        self._plant.simulate(vertex, draws, states, observations)
         if not (sound := np.isfinite(np.hstack([states, observations])).all(axis=1)).all():
             row = int(np.argmin(sound))
             raise FilterError(row, "the state overflows", (states[:row], observations[:row]))
         return states, observations
 
-    def _at(self, letter: str, row: int) -> Floats:
-        """The nominal matrix, and then the one of each term."""
-        matrices = (term.get(letter, self._zeros[letter]) for term in self._given)
-        return np.array([matrix if matrix.ndim == 2 else matrix[row] for matrix in matrices])
+    @cached_property
+    def _plant(self) -> _core.NoisyPlant:
+        terms = [
+            [np.array(term.get(letter, zeros), ndmin=3) for letter, zeros in self._zeros.items()]
+            for term in self._given
+        ]
+        factors = np.zeros(self._vertices.shape)
+        for square, factor in zip(factors, map(constant_factor, self._vertices), strict=True):
+            square[:, : factor.shape[1]] = factor
+        return _core.NoisyPlant(terms, self._mean, factors)
 
     def _constant(self, letter: str) -> Floats:
+        """The nominal matrix, and then the one of each term."""
         if self._varies(letter):
             raise ValueError(f"{letter} changes from row to row, but a constant one is needed")
-        return self._at(letter, 0)
+        return np.array([term.get(letter, self._zeros[letter]) for term in self._given])
 
     def _varies(self, letter: str) -> bool:
         return any(np.ndim(term.get(letter, 0)) == 3 for term in self._given)
 
     def _moment_map(self) -> Floats:
         return np.asarray(sum(np.kron(matrix, matrix) for matrix in self._constant("A")))
-
-    def _line(self, letters: str, row: int, moments: Floats) -> tuple[Floats, Floats]:
-        """The nominal matrix of line "AB" or "CD", and the factor of all the rest at each vertex.
-
-        The sources are w, each s_i w, and each s_i x, whose factors are `moments` (p, n, n). They
-        are uncorrelated with each other and with the past, and the same in both lines.
-        """
-        on_state, on_noise = (self._at(letter, row) for letter in letters)
-        plain = np.hstack(list(on_noise))
-        parts = [np.broadcast_to(plain, (len(moments), *plain.shape))]
-        if self._scales:
-            parts += [matrix @ moments for matrix in on_state[1:]]
-        return on_state[0], np.concatenate(parts, axis=2)
 
     def _to_record(self) -> Record:
         nominal, *terms = self._given

@@ -164,6 +164,22 @@ impl Engine {
             .map_err(failure_error)
     }
 
+    /// Smooths the columns' entries before `stop` for a while, and returns how many are left.
+    fn smooth(
+        &mut self,
+        rows: PyReadonlyArray2<f64>,
+        stop: usize,
+        seconds: f64,
+        mut columns: Columns,
+    ) -> PyResult<usize> {
+        let (py, len) = (rows.py(), rows.shape()[0]);
+        let rows = elements("rows", &rows, &[len, self.row.len()])?;
+        let mut table = self.table(&mut columns, len)?.ok_or_else(|| value_error("no columns"))?;
+        let budget = Duration::try_from_secs_f64(seconds).map_err(value_error)?;
+        detached(py, || self.runner.smooth(rows, stop.min(len), budget, &mut table))?
+            .map_err(failure_error)
+    }
+
     /// The log-likelihood and the row. None, with nothing changed, if an argument needs converting
     /// or anything is wrong: the caller then goes the long way, which has the messages.
     fn try_step<'py>(

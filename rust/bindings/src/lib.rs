@@ -5,6 +5,7 @@ mod callback;
 mod convert;
 mod engine;
 mod gaussian;
+mod grid;
 mod learning;
 mod pace;
 mod particle;
@@ -32,6 +33,9 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     gaussian::register(module)?;
 
     module.add_class::<branching::BranchingEngine>()?;
+    module.add_class::<grid::GridEngine>()?;
+    module.add("N_STRAYS", motes_core::grid::N_STRAYS)?;
+    module.add("ESCAPED", motes_core::grid::ESCAPED)?;
     module.add_class::<particle::ParticleEngine>()?;
     module.add("StepFailure", module.py().get_type::<convert::StepFailure>())?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;

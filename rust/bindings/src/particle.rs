@@ -16,7 +16,7 @@ use crate::program::Program;
 use crate::resample::scheme;
 use crate::views::{lend_column, lend_states};
 
-fn setup_error(error: SetupError) -> PyErr {
+pub fn setup_error(error: SetupError) -> PyErr {
     match error {
         SetupError::Memory(cause) => memory_error(cause),
         _ => value_error(error),
@@ -92,12 +92,6 @@ impl ParticleEngine {
         };
         let engine = detached(py, || core::Engine::new(settings, &taken))?.map_err(setup_error)?;
         Ok(Engine::under(Self, Filter::new(engine, skips)))
-    }
-
-    /// Draws from the prior's program, and returns the log of the sample's mean weight.
-    fn start_at(mut this: This, seed: u64, row: PyReadonlyArray1<f64>) -> PyResult<f64> {
-        let (py, engine, row) = (this.py(), filter(&mut this).engine_mut(), row.as_slice()?);
-        Ok(detached(py, || engine.start(seed, row))?.map_err(failure_error)?.log_likelihood)
     }
 
     fn start_with(mut this: This, seed: u64, states: PyReadonlyArray2<f64>) -> PyResult<()> {

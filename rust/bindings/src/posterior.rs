@@ -1,8 +1,8 @@
-//! Summaries of weighted points, backward sampling, and the point-mass filter's sums.
+//! Summaries of weighted points, and backward sampling.
 
 use motes_core::memory::OutOfMemory;
 use motes_core::particle::Moments;
-use motes_core::posterior::{Backward, MAX_CLUSTERED_STATES, Mixture, Sample};
+use motes_core::posterior::{Backward, MAX_CLUSTERED_STATES, Sample};
 use motes_core::simd::Level;
 use motes_core::tape::Frame;
 use numpy::ndarray::Axis;
@@ -135,45 +135,10 @@ fn sample_backward(
     cloud.work(|cloud| Backward { cloud, density, later, moves, seed }.run(choices))
 }
 
-/// Points, log-weights, groups and marks.
-type Sources<'py> = (
-    PyReadonlyArray2<'py, f64>,
-    PyReadonlyArray1<'py, f64>,
-    PyReadonlyArray1<'py, u8>,
-    PyReadonlyArray1<'py, f64>,
-);
-
-#[pyfunction]
-fn mixture_density<'py>(
-    py: Python<'py>,
-    density: &Program,
-    row: PyReadonlyArray1<f64>,
-    sources: Sources,
-    n_groups: u8,
-    targets: PyReadonlyArray2<f64>,
-    threads: usize,
-) -> PyResult<Array<'py>> {
-    let log_weights = sources.1.as_slice()?;
-    let groups = elements("groups", &sources.2, &[log_weights.len()])?;
-    let marks = elements("marks", &sources.3, &[log_weights.len()])?;
-    if groups.iter().any(|&group| group >= n_groups) {
-        return Err(value_error("a group must be below n_groups"));
-    }
-    let sources = &columns(&sources.0, log_weights.len())?;
-    let targets = &columns(&targets, targets.shape()[1])?;
-    let shared = [&vec![0.0; sources.len()], row.as_slice()?].concat();
-    let density = &density_frame(density, targets.len(), &shared)?;
-    let (n_groups, level) = (n_groups.into(), Level::active());
-    let mixture = Mixture { density, sources, log_weights, groups, n_groups, marks, level };
-    let values = detached(py, || mixture.evaluate(targets, threads))?.map_err(memory_error)?;
-    Ok(PyArray1::from_vec(py, values))
-}
-
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(cloud_moments, module)?)?;
     module.add_function(wrap_pyfunction!(cloud_quantiles, module)?)?;
     module.add_function(wrap_pyfunction!(kernel_sums, module)?)?;
     module.add_function(wrap_pyfunction!(best_cluster, module)?)?;
-    module.add_function(wrap_pyfunction!(sample_backward, module)?)?;
-    module.add_function(wrap_pyfunction!(mixture_density, module)?)
+    module.add_function(wrap_pyfunction!(sample_backward, module)?)
 }

@@ -4,16 +4,13 @@ use std::cell::Cell;
 
 use motes_core::memory::{self, OutOfMemory};
 use motes_core::parallel::{self, Chunks};
-use motes_core::resample::{Draw, MAX_PARTICLES, Resampler, Scheme};
+use motes_core::resample::{ASIDE, Draw, MAX_PARTICLES, Resampler, Scheme};
 use motes_core::simd::Level;
 use motes_core::weights::Weights;
 use numpy::{PyReadonlyArray1, PyReadwriteArray1};
 use pyo3::prelude::*;
 
 use crate::convert::{detached, memory_error, value_error};
-
-/// Keeps these draws apart from those of anything else that is given the same seed.
-const STEP: u64 = u64::MAX - 1;
 
 pub fn scheme(name: &str) -> PyResult<Scheme> {
     Scheme::from_name(name)
@@ -67,7 +64,7 @@ pub fn resample(
         space.weights.load(level, threads, plain).map_err(value_error)?;
         let mut resampler = Resampler::new(scheme, plain.len()).map_err(memory_error)?;
         let ancestors = &mut space.ancestors[..out.len()];
-        resampler.resample(&space.weights, Draw { level, threads, seed, step: STEP }, ancestors);
+        resampler.resample(&space.weights, Draw { level, threads, seed, step: ASIDE }, ancestors);
         let pairs = (Chunks::new(out, 4096), Chunks::new(ancestors, 4096));
         parallel::for_each(&mut parallel::bare_workers(threads), pairs, |(), _, (wide, narrow)| {
             wide.iter_mut().zip(narrow).for_each(|(wide, narrow)| *wide = *narrow as isize);

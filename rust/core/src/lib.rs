@@ -4,6 +4,7 @@ pub mod branching;
 pub mod columns;
 pub mod engine;
 pub mod gaussian;
+pub mod grid;
 pub mod learning;
 pub mod math;
 pub mod memory;

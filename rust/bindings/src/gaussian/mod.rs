@@ -1,6 +1,8 @@
 //! The native Gaussian step: its laws, the stateless step, and the filter around it.
 
 mod engine;
+mod gain;
+mod sampled;
 pub mod step;
 
 use motes_core::gaussian::Belief;
@@ -15,6 +17,9 @@ type Matrix<'py> = Bound<'py, PyArray2<f64>>;
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<step::GaussianLaw>()?;
     module.add_class::<step::GaussianStep>()?;
+    module.add_class::<gain::NoisyPlant>()?;
+    module.add_class::<gain::GainEngine>()?;
+    module.add_class::<sampled::SampledEngine>()?;
     module.add_class::<engine::GaussianEngine>()?;
     module.add_class::<engine::GaussianSmoother>()
 }

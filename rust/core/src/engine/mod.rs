@@ -140,6 +140,12 @@ pub trait Engine: Any + Send + Sync {
         (log_likelihoods.len(), Ok(()))
     }
 
+    /// Smooths the first of two rows' entries, given the second, or the series' last entry alone.
+    /// The entries have the smoothing fields, and the engine stands at the last row.
+    fn smooth(&mut self, _rows: &[f64], _entries: Entry) -> Result<(), Failure> {
+        Err(Failure::Misuse("it does not smooth a row at a time"))
+    }
+
     /// Roughly the multiplications in one row, which decides how often the clock is read.
     fn cost(&self) -> usize {
         usize::MAX

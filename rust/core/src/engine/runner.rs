@@ -140,6 +140,27 @@ impl Runner {
         self.run(span, None, log_likelihoods, table)
     }
 
+    /// Smooths the entries before `stop`, from the last to the first or until `budget` has passed,
+    /// and returns how many are left.
+    pub fn smooth(
+        &mut self,
+        rows: &[f64],
+        stop: usize,
+        budget: Duration,
+        table: &mut Table,
+    ) -> Result<usize, Failure> {
+        let (len, deadline) = (self.engine.shape().row_len, Instant::now() + budget);
+        let stretch = (500_000 / self.engine.cost().max(1)).clamp(1, 200);
+        for index in (0..stop).rev() {
+            let pair = &rows[index * len..rows.len().min((index + 2) * len)];
+            self.engine.smooth(pair, table.entries(index, pair.len() / len))?;
+            if index % stretch == 0 && Instant::now() >= deadline {
+                return Ok(index);
+            }
+        }
+        Ok(0)
+    }
+
     /// Takes the span's rows until they end, one fails, or `budget` has passed; at least one.
     ///
     /// The budget lets the caller draw a progress bar and notice Ctrl-C. Results go to each row's

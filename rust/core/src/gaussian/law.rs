@@ -172,6 +172,27 @@ impl Law {
         last_changed > 0
     }
 
+    /// As `refresh`, for an exact law, whose noise it also brings up to date.
+    #[inline(always)]
+    pub(super) fn refresh_exact(&mut self, row: &[f64]) -> bool {
+        let nowhere = Belief::new(0);
+        let changed = self.refresh(&nowhere, row);
+        if self.noise_is_stale {
+            self.gather_noise(&nowhere, row);
+        }
+        changed
+    }
+
+    /// An exact law's value at the origin; NaN for a component that cannot be computed.
+    #[inline(always)]
+    pub(super) fn write_offset(&self, out: &mut [Quad]) {
+        for ((out, value), spoiled) in
+            out.iter_mut().zip(&self.terms.values).zip(&self.terms.spoiled)
+        {
+            out.0 = std::array::from_fn(|lane| value.0[lane] + spoiled.0[lane]);
+        }
+    }
+
     /// The offset, the gain and the noise's variance of a linear law of one state and one output.
     #[inline(always)]
     pub(super) fn scalar_terms(&mut self, belief: &Belief, row: &[f64]) -> (f64, f64, f64) {

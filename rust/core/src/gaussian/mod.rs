@@ -14,14 +14,17 @@ mod belief;
 mod condition;
 mod engine;
 mod filter;
+pub mod gain;
 mod law;
 mod points;
 mod quads;
 mod refine;
+pub mod sampled;
 mod scalar;
 mod settled;
 mod smoother;
 mod step;
+mod svd;
 mod terms;
 mod triangular;
 

@@ -184,6 +184,28 @@ pub fn add_row_times<S: Simd>(
     add_product(simd, &mut out[..w], (1, w), left, &matrix[..n * w], |_, _| 0..n);
 }
 
+/// `out += sign * left * right`, where `left` is rows x inner and `sign` is 1 or -1.
+#[inline(always)]
+pub fn add_signed_product<S: Simd>(
+    simd: S,
+    out: &mut [Quad],
+    sign: f64,
+    left: &[Quad],
+    right: &[Quad],
+    (rows, inner, w): (usize, usize, usize),
+) {
+    let out = &mut out[..rows * w];
+    let turn = |out: &mut [Quad]| {
+        if sign < 0.0 {
+            flat_mut(out).iter_mut().for_each(|value| *value = -*value)
+        }
+    };
+    let left = Strided { values: flat(left), down: 4 * width(inner), across: 1 };
+    turn(out);
+    add_product(simd, out, (rows, w), left, &right[..inner * w], |_, _| 0..inner);
+    turn(out);
+}
+
 /// `out = upper * matrix`, where `upper` is n x n and upper triangular.
 #[inline(always)]
 pub fn upper_times<S: Simd>(

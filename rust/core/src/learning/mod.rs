@@ -3,7 +3,7 @@
 //! They take their rows with [`crate::gaussian::Step`], and share one smoother.
 
 mod adaptive;
-mod dense;
+pub(crate) mod dense;
 mod filter;
 mod lattice;
 mod mixture;

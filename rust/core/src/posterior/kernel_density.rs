@@ -79,7 +79,7 @@ impl Sample<'_> {
 
 /// `exp`, with 0 for what would come near underflow, where arithmetic is many times slower.
 #[inline(always)]
-pub(super) fn exp_or_zero(level: crate::simd::Level, exponents: &mut [f64], out: &mut [f64]) {
+pub(crate) fn exp_or_zero(level: crate::simd::Level, exponents: &mut [f64], out: &mut [f64]) {
     const LEAST: f64 = -600.0;
     for exponent in exponents.iter_mut() {
         *exponent = if *exponent < LEAST { LEAST } else { *exponent };

@@ -10,5 +10,7 @@ mod sample;
 
 pub use backward::Backward;
 pub use cluster::MAX_CLUSTERED_STATES;
+pub(crate) use kernel_density::exp_or_zero;
 pub use mixture::Mixture;
 pub use sample::Sample;
+pub(crate) use sample::dot;

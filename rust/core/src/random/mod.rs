@@ -7,9 +7,16 @@ mod generator;
 pub mod variates;
 mod ziggurat;
 
+use blake2::digest::consts::U8;
+use blake2::{Blake2b, Digest};
 use generator::Generator;
 
 use crate::simd::Level;
+
+/// A seed for work on the side: what `side_seed` gives in Python, for the tuple that is written out.
+pub fn side_seed(key: &str) -> u64 {
+    u64::from_be_bytes(Blake2b::<U8>::digest(key).into())
+}
 
 /// The random numbers of one (seed, step, block).
 ///

@@ -17,6 +17,9 @@ use crate::weights::Weights;
 /// Indices are 32 bits wide.
 pub const MAX_PARTICLES: usize = i32::MAX as usize;
 
+/// The step of a resampling on its own, which keeps its draws apart from all others of its seed.
+pub const ASIDE: u64 = u64::MAX - 1;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scheme {
     Systematic,
