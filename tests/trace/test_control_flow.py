@@ -124,7 +124,7 @@ def strings_and_none(x):
 @case
 def lists_that_grow(x):
     kept = [v for v in x if v > 0]
-    return sum(kept) + 10 * len(kept)
+    return sum(kept) + 10 * len(kept) + sum(a * b for a, b in enumerate(np.tile(x, 9)) if b > a / 9)
 
 
 @case

@@ -19,15 +19,13 @@ from motes.trace.array import (
     frozen,
     is_symbolic,
     is_traced,
-    laid_out,
     plain,
 )
 from motes.trace.context import refuse, unsupported
 from motes.trace.expr import Expr, as_expr
+from motes.trace.likeness import as_numpy_would
 from motes.trace.protocols import Handlers, Method
 from motes.trace.scalars import RULES
-from motes.trace.selection import Selection
-from motes.trace.subclasses import Matrix, Subarray
 
 FUNCTIONS: dict[Any, Method] = {
     **functions.FUNCTIONS,
@@ -105,79 +103,14 @@ def _as_type(result: Any, dtype: Any) -> Any:
 def call_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
     """Apply a ufunc, or its `reduce`, `accumulate` or `outer`."""
     function = ufunc if method == "__call__" else getattr(ufunc, method)
-    return _as_numpy_would(function, partial(_call_ufunc, ufunc, method), args, kwargs)
+    return as_numpy_would(function, partial(_call_ufunc, ufunc, method), args, kwargs)
 
 
 def call_function(
     function: Method, args: Sequence[Any], kwargs: dict[str, Any], scalar: bool = False
 ) -> Any:
     """Apply a numpy function. With `scalar`, a traced scalar does not become a 0-d array."""
-    return _as_numpy_would(function, partial(_call_function, function, scalar), args, kwargs)
-
-
-def _as_numpy_would(
-    function: Method, call: Method, args: Sequence[Any], kwargs: dict[str, Any]
-) -> Any:
-    """Give a result the class, and the order in memory, that numpy gives it for such arguments."""
-    items = [item for arg in args for item in (arg if type(arg) in (list, tuple) else (arg,))]
-    for item in items:
-        if type(item) is Selection:
-            return item.call(function, args, kwargs)
-    arrays = [item for item in items if isinstance(item, (TracedArray, np.ndarray))]
-    special = next((a for a in arrays if isinstance(a, Subarray)), None)
-    if special is None and all(a.ndim < 2 or _data(a).flags.c_contiguous for a in arrays):
-        is_ordered = "order" in kwargs or function is np.asfortranarray
-        if not is_ordered:
-            return call(args, kwargs)
-    result = call(
-        _each_array(lambda a: a.view(TracedArray) if isinstance(a, Subarray) else a, args), kwargs
-    )
-    if (
-        type(result) is not TracedArray
-        or "out" in kwargs
-        or not (special is not None or result.symbolic)
-    ):
-        return result
-    blanks = _each_array(_blank, args)
-    try:
-        with np.errstate(all="ignore"):
-            model = function(*blanks, **{k: _each_array(_blank, v) for k, v in kwargs.items()})
-    except (TypeError, ValueError, IndexError):
-        return result
-    is_view = any(np.may_share_memory(model, b) for b in blanks if isinstance(b, np.ndarray))
-    if type(model) is np.matrix and model.size == result.size:
-        result = result.reshape(model.shape)
-    if result.symbolic and np.shape(model) == result.shape and not is_view:
-        result = TracedArray(laid_out(result._data.copy(), model), result.dtype)
-    return result if special is None or type(model) is np.ndarray else special.alike(result)
-
-
-class _Subclass(np.ndarray):  # type: ignore[type-arg]
-    pass
-
-
-def _data(array: Any) -> Any:
-    return array._data if isinstance(array, TracedArray) else array
-
-
-def _blank(value: Any) -> Any:
-    """Plain numbers in place of traced ones, with the same shape, order and kind of class."""
-    if not isinstance(value, TracedArray):
-        return value.dtype.type(0) if isinstance(value, Expr) else plain(value)
-    blank = value._data
-    if value.symbolic:
-        blank = np.zeros_like(blank, dtype=value.dtype)
-        if blank.ndim == 2:
-            # So that it has an inverse.
-            np.fill_diagonal(blank, 1)
-    kind = np.matrix if isinstance(value, Matrix) else _Subclass
-    return blank.view(kind) if isinstance(value, Subarray) else blank
-
-
-def _each_array(change: Method, value: Any) -> Any:
-    if type(value) in (list, tuple):
-        return type(value)(_each_array(change, item) for item in value)
-    return change(value)
+    return as_numpy_would(function, partial(_call_function, function, scalar), args, kwargs)
 
 
 def _call_ufunc(ufunc: np.ufunc, method: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
@@ -240,7 +173,10 @@ def _call_function(
         return _call_unknown(function, name, args, kwargs)
     options = dict(kwargs)
     out, dtype = options.pop("out", None), options.pop("dtype", None)
-    return _store(_as_type(_wrap(_call(FUNCTIONS[function], name, args, options)), dtype), out)
+    result = _wrap(_call(FUNCTIONS[function], name, args, options))
+    if isinstance(result, TracedArray) and not result._data.flags.c_contiguous:
+        result = result.copy()
+    return _store(_as_type(result, dtype), out)
 
 
 def _call(rule: Method, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:

@@ -242,10 +242,14 @@ class Scope:
             return self._turn(body) or Exit("break", as_condition(test()))
 
         def until_return() -> Exit:
-            way = self._inside_loop(self.gather("break", until_break))
+            nonlocal may_end
+            way = self.gather("break", until_break)
+            may_end |= way.kind == "break" and as_condition(way.value).constant != 1
+            way = self._inside_loop(way)
             return way if way is _GONE else Exit("leave", way.value)
 
-        result = [False, UNBOUND]
+        # `while True` may have no way out but to return.
+        result, may_end = [False, UNBOUND], first.constant != 1
         outer, self._result = self._result, result
         self._roots.append(result)
         try:
@@ -257,8 +261,9 @@ class Scope:
         finally:
             self._result = outer
             self._roots.pop()
+        has_returned = result[0] if may_end or result[1] is UNBOUND else True
         way: Exit = self.branch(
-            site, result[0], lambda: Exit("return", result[1]), lambda: Exit("break")
+            site, has_returned, lambda: Exit("return", result[1]), lambda: Exit("break")
         )
         return way
 
@@ -278,6 +283,17 @@ def choose(site: Site, test: Any, then: Block, otherwise: Block) -> Any:
     return Scope([*(then.__closure__ or ()), *(otherwise.__closure__ or ())]).branch(
         site, test, then, otherwise
     )
+
+
+def add_up(site: Site, items: Any, term: Callable[[Any], Any]) -> Any:
+    """`sum(map(term, items))`, as a loop."""
+    total = [0]
+
+    def turn(entry: Any) -> None:
+        total[0] = total[0] + term(entry)
+
+    Scope([total, *(term.__closure__ or ())]).iterate(site, items, turn)
+    return total[0]
 
 
 def both(site: Site, first: Any, second: Block) -> Any:

@@ -123,7 +123,7 @@ class Lens:
         self._variables: set[tuple[int, str]] = set()
         self._pending: deque[Callable[[], None]] = deque()
         self._builtins = {**vars(builtins), "__import__": self._import, "__flow__": flow}
-        self._builtins["isinstance"] = stand_ins.is_instance
+        self._builtins |= {"isinstance": stand_ins.is_instance, "__sum__": sum}
         self._builtins |= {name: self.see(self._builtins[name]) for name in _REPLACED}
 
     def see(self, value: Any) -> Any:

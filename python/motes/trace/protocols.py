@@ -186,8 +186,9 @@ class Traced:
     def __trunc__(self) -> int:
         return int(self)
 
-    def astype(self, dtype: Any, *, copy: bool = True) -> Any:
-        return Handlers.function(np.array, (self, dtype), {"copy": copy or None}, scalar=True)
+    def astype(self, dtype: Any, order: Any = "K", *, copy: bool = True) -> Any:
+        options = {"copy": copy or None, **({} if order == "K" else {"order": order})}
+        return Handlers.function(np.array, (self, dtype), options, scalar=True)
 
     def clip(self, min: Any = None, max: Any = None, **kwargs: Any) -> Any:
         return np.clip(self, min, max, **kwargs)  # type: ignore[call-overload]

@@ -21,7 +21,7 @@ from functools import lru_cache
 from types import CodeType
 from typing import Any
 
-from motes.trace.source import Function, compile_like, find_function, nested_code
+from motes.trace.source import Function, compile_like, copied, find_function, nested_code
 
 _SCOPES = (ast.FunctionDef, ast.AsyncFunctionDef, ast.Lambda, ast.ClassDef)
 _STEERING = (ast.If, ast.While, ast.For, ast.Assert)
@@ -65,23 +65,31 @@ def _bound_names(nodes: list[ast.AST]) -> set[str]:
     return names - {None}
 
 
-def _parse(text: str, at: ast.AST, **parts: Any) -> Any:
+def _parse(text: str, at: Any, **parts: Any) -> Any:
     """Statements on the line of `at`, with the given trees in place of the names."""
+    # With no extent, so that a call is never placed on a later line.
+    place = {"lineno": at.lineno, "end_lineno": at.lineno}
+    place |= {"col_offset": at.col_offset, "end_col_offset": at.col_offset}
 
-    class Fill(ast.NodeTransformer):
-        def visit_Name(self, node: ast.Name) -> Any:
-            return parts.get(node.id, node)
+    def fill(node: Any) -> Any:
+        if isinstance(node, list):
+            if len(node) == 1 and isinstance(node[0], ast.Expr):
+                block = parts.get(getattr(node[0].value, "id", ""))
+                return block if isinstance(block, list) else [fill(node[0])]
+            return list(map(fill, node))
+        if isinstance(node, ast.Name) and node.id in parts:
+            return parts[node.id]
+        if not isinstance(node, ast.AST):
+            return node
+        fields = {name: fill(value) for name, value in ast.iter_fields(node)}
+        return type(node)(**fields, **(place if node._attributes else {}))
 
-        def visit_Expr(self, node: ast.Expr) -> Any:
-            block = parts.get(getattr(node.value, "id", ""))
-            return block if isinstance(block, list) else self.generic_visit(node)
+    return fill(_template(text))
 
-    tree = ast.parse(text)
-    for node in ast.walk(tree):
-        # With no extent, so that a call is never placed on a later line.
-        for name in node._attributes:
-            setattr(node, name, getattr(at, name.removeprefix("end_")))
-    return Fill().visit(tree).body
+
+@lru_cache(maxsize=256)
+def _template(text: str) -> list[ast.stmt]:
+    return ast.parse(text).body
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -255,7 +263,26 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> Any:
         if getattr(node.func, "id", None) == "super" and not node.args and self._first_argument:
             return self._expression(f"super(__class__, {self._first_argument})", node)
+        if getattr(node.func, "id", None) == "sum" and _is_simple_series(node):
+            return self._sum(node)
         return self.generic_visit(node)
+
+    def _sum(self, node: Any) -> Any:
+        """A term that is left out counts as 0, so the number of terms need not be known."""
+        other, series = self.generic_visit(copied(node)), node.args[0]
+        (loop,) = series.generators
+        for test in reversed(loop.ifs):
+            series.elt = ast.copy_location(ast.IfExp(test, series.elt, ast.Constant(0)), test)
+        items, loop.iter, loop.ifs = loop.iter, self._expression("[__item__]", node), []
+        term = self.generic_visit(ast.copy_location(ast.ListComp(series.elt, [loop]), node))
+        text = "__flow__.add_up(SITE, ITEMS, lambda __item__: TERM[0]) if sum is __sum__ else OTHER"
+        return self._expression(text, node, ITEMS=self.visit(items), TERM=term, OTHER=other)
+
+
+def _is_simple_series(call: ast.Call) -> bool:
+    series = call.args[0] if len(call.args) == 1 and not call.keywords else None
+    is_series = isinstance(series, (ast.GeneratorExp, ast.ListComp)) and len(series.generators) == 1
+    return is_series and not _is_pinned(call)
 
 
 def _flag(loop: ast.For | ast.While) -> str:

@@ -6,10 +6,11 @@ import __future__
 import ast
 import dis
 import linecache
+import pickle
 import sys
 import warnings
 from collections.abc import Iterator
-from copy import deepcopy
+from copy import copy
 from functools import lru_cache
 from types import CodeType
 from typing import Any
@@ -68,10 +69,15 @@ def find_function(code: CodeType) -> tuple[Function, str] | None:
     for node, owner in candidates:
         # The file may have been edited since, and a line may hold several lambdas.
         if getattr(node, "name", "<lambda>") == code.co_name and (
-            is_test or _gist(compile_like(code, deepcopy(node), owner)) == _gist(code)
+            is_test or _gist(compile_like(code, node, owner)) == _gist(code)
         ):
-            return deepcopy(node), owner
+            return copied(node), owner
     return None
+
+
+def copied(node: Any) -> Any:
+    # Several times as fast as `deepcopy`.
+    return pickle.loads(pickle.dumps(node))
 
 
 def _gist(code: CodeType) -> list[Any]:
@@ -87,12 +93,14 @@ def _gist(code: CodeType) -> list[Any]:
 
 
 def compile_like(code: CodeType, node: Function, owner: str) -> CodeType:
-    """Compile a function's tree, which is changed, with the surroundings that `code` had."""
+    """Compile a function's tree with the surroundings that `code` had."""
     text = f"def __outer__({', '.join(code.co_freevars)}):\n"
     # Private names are mangled with the class's name, less its leading underscores.
     module = ast.parse(text + (f" class ___{owner}: pass" if owner else " pass"))
     holder: Any = module.body[0]
     holder = holder.body[0] if owner else holder
+    node = copy(node)
+    node.args = copy(node.args)
     node.args.defaults, node.args.kw_defaults = [], [None] * len(node.args.kwonlyargs)
     if isinstance(node, ast.FunctionDef):
         node.name, node.decorator_list = "__function__", []

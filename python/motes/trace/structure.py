@@ -124,7 +124,7 @@ def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise")
     if mode != "raise":
         indices = _as_array(indices)
         indices = indices % length if mode == "wrap" else indices.clip(0, length - 1)
-    return source[(*[slice(None)] * (axis % source.ndim), indices)]
+    return source[(*[slice(None)] * (axis % source.ndim), indices)].copy()
 
 
 def _apply_along_axis(func1d: Method, axis: int, arr: Any, *args: Any, **kwargs: Any) -> Any:
