@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+import enum
 import itertools
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -243,6 +245,8 @@ def other_ranges(x):
     total = sum(i * i for i in range(int(abs(x[1]))))
     for t in np.arange(0, x[2], 0.25):
         total += t
+    for t in np.linspace(0, 1, int(abs(x[0])) + 2):
+        total += t
     return n, total
 
 
@@ -286,6 +290,65 @@ def numpy_with_callbacks(x):
     ramp = np.vectorize(lambda v: v if v > 0 else 0.0)
     steps = np.piecewise(x, [x < 0, x > 1], [lambda v: -v, 5, np.square])
     return [*ramp(x), *steps, *np.argsort(x), np.allclose(x, x + 1e-9), np.float64(x[0])[None][0]]
+
+
+class Gear(enum.Enum):
+    LOW = 1
+    HIGH = 2
+
+
+FIRST, SECOND = Tank(1.0), Tank(2.0)
+KNOTS = np.linspace(0, 10, 101)
+
+
+@case
+def objects_keep_their_identity(x):
+    gear = Gear.LOW if x[0] > 0 else Gear.HIGH
+    tank = FIRST if x[1] > 0 else SECOND
+    return [gear is Gear.LOW, gear.value, tank is FIRST, tank.level]
+
+
+@case
+def positions_of_a_mask(x):
+    below, negative = np.where(abs(x[0]) >= KNOTS)[0], np.nonzero(x < 0)
+    x[negative] = x[negative] ** 2
+    try:
+        above = KNOTS[5 * x[1] < KNOTS][0]
+    except IndexError:
+        above = -1
+    return [*x, KNOTS[below[-1]], len(below), above]
+
+
+@case
+def stores_by_traced_index(x):
+    counts = [0, 0, 0]
+    counts[int(x[0]) % 3] += x[1]
+    return [*counts, {0: 1.0, 1: 2.0}.get(int(x[2]), 5.0), int(x[0]) in range(-2, 9, 2)]
+
+
+@case
+def pythons_truth_values_count(x):
+    v = float(x[0])
+    return [(v > 0) - (v < 0), (v > 2) + (v > 3), (x[0] > 2) + (x[0] > 3), (not x[1] > 0) + (v > 0)]
+
+
+@case
+def a_loop_leaves_aliases_as_python_does(x):
+    a, b = x[:1], x[1:2]
+    while abs(a[0]) < 1:
+        a += 0.1
+        a = a * 3
+    while b[0] > 1:
+        b = b / 2
+    b += 10
+    return [*x, *a, *b]
+
+
+@case
+def messages(x):
+    if x[0] > 100:
+        warnings.warn("x is %.1f%%" % x[0], stacklevel=1)  # noqa: UP031
+    return x
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -344,6 +407,14 @@ def test_a_loop_for_rules():
         return trace.while_loop(lambda v, n: v[0] > 1, lambda v, n: (v / 2, n + 1), (x, 0))[1]
 
     assert evaluate(record(halvings, 1), [[0.5], [3], [1000]]).tolist() == [0, 2, 10]
+
+
+def test_a_recursion_on_the_state_is_refused():
+    def wrap(angle):
+        return wrap(angle - 1) if angle > 1 else angle
+
+    with pytest.raises(TraceError, match="while loop"):
+        record(wrap, 1)
 
 
 def without_source(body):

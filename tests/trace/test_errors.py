@@ -91,7 +91,7 @@ def accumulates(x, step):
 
 DRAW = "step.draw(motes.Normal(0, 1))"
 CASES = [
-    (lambda x, step: {1: 5.0}.get(step.k, 0), "table[value]"),
+    (lambda x, step: {step.k: 5.0}, "table[value]"),
     (lambda x, step: SERIES.get(step.k, 0), "index an array"),
     (lambda x, step: x[: step.k], "constant"),
     (lambda x, step: scipy.stats.levy.logpdf(x[0]), "batch model"),
@@ -101,7 +101,7 @@ CASES = [
     (lambda x, step: SPLINE(x[0]), "batch model"),
     (lambda x, step: np.linalg.eigvals(F * x), "batch model"),
     (lambda x, step: np.unique(x), "batch model"),
-    (lambda x, step: np.sum(x, where=x > 0), "batch model"),
+    (lambda x, step: np.convolve(x, x), "batch model"),
     (lambda x, step: np.linalg.norm(F * x, 2), "batch model"),
     (lambda x, step: np.angle(np.exp(1j * x[0])), "motes.wrap_angle"),
     (lambda x, step: (x > 0) - (x > 1), "astype(float)"),

@@ -115,6 +115,10 @@ np.apply_along_axis(lambda row: row @ v, 1, A) > 0; A.argsort()[0] * v
 np.linalg.slogdet(0 * A + np.eye(3))
 np.allclose(v, w); np.array_equal(v, v); np.argsort(m); np.asfortranarray(m).ravel("K")
 np.piecewise(x, [x > 1], [np.sin, 2]); np.nonzero(v > 0)[0].sum(); np.flatnonzero(m > 1).size
+np.linalg.pinv(m); np.linalg.pinv(s); np.linalg.lstsq(m.T, v * w)[0]; np.linalg.slogdet(s - 2)
+np.cross(m.T, m.T + 1, axis=0); np.sum(m, 1, where=m > 0); np.imag(x); np.iscomplexobj(x)
+np.putmask(x, x < 0, [1, 2]) or x; np.gradient(x); np.trapezoid(m, v); np.vander(v)
+np.polynomial.chebyshev.chebval(x, v); np.polyder(x); np.polynomial.Polynomial([1, 2, 3])(x)
 np.apply_along_axis(np.cumsum, 0, m); np.r_["0,2", v, w]; np.array(m, order="F").ravel("A")
 """
 CASES = [case.strip() for line in CASES.strip().splitlines() for case in line.split(";")]

@@ -41,8 +41,19 @@ from .transition import Scheme
 
 #: A row is one step, as in the paper, unless that would miss about this share of its movement.
 _LONG_ROW = 0.1
-_ROUGH = {*COMPARISONS, *TABLE_ARITY, "abs", "sign", "copysign", "min", "max", "select", "wrap"}
-_ROUGH |= {"floor", "ceil", "trunc", "rint", "floordiv", "mod", "fmod", "atan2"}
+_ROUGH = {
+    "loop",
+    *COMPARISONS,
+    *TABLE_ARITY,
+    "abs",
+    "sign",
+    "copysign",
+    "min",
+    "max",
+    "select",
+    "wrap",
+}
+_ROUGH |= {"floor", "ceil", "trunc", "rint", "floordiv", "mod", "fmod", "atan2", "loop"}
 
 
 def rough_operation(signal: Sequence[Expr]) -> str | None:

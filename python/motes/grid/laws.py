@@ -17,7 +17,7 @@ from ..trace.graph import walk
 
 MAX_STATES = 3
 _JUMPING = {"lt", "le", "sign", "copysign", "floor", "ceil", "trunc", "rint"}
-_JUMPING |= {"mod", "fmod", "floordiv", "lookup", "search", "grid"}
+_JUMPING |= {"mod", "fmod", "floordiv", "lookup", "search", "grid", "loop"}
 #: Operations that keep a function of one number monotone, and those that only join or test values.
 _MONOTONE = {"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "sqrt", "pow"}
 _PLAIN = {"add", "sub", "mul", "neg", "log", "log1p", "sqrt", "abs", "wrap", "lgamma"}

@@ -58,6 +58,10 @@ class TracedArray(Traced):
     def shape(self) -> tuple[int, ...]:
         return self._data.shape
 
+    @shape.setter
+    def shape(self, shape: Any) -> None:
+        self._data = self._data.reshape(shape)
+
     @property
     def ndim(self) -> int:
         return self._data.ndim

@@ -142,7 +142,7 @@ class _Call:
                 raise clearer from error
             raise
         finally:
-            trace.refusal = trace.fatal = trace.frame = None
+            trace.refusal = trace.fatal = trace.frame = trace.look_inside = None
             trace.errors.clear()
             current.reset(token)
             if outer is not None:

@@ -7,6 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,13 @@ _WHOLE_TYPES = (np.int64, int, np.float64)
 _QUIET = threading.RLock()
 
 
+@lru_cache(maxsize=4096)
+def _uniform(key: Key, number: int) -> float:
+    # A kind may hold a serial number, which depends on what was built before.
+    kind = "".join(filter(str.isalpha, key[0]))
+    return random.Random(f"{kind} {key[1]} {number}").random()
+
+
 class Point:
     """A value for every symbol, the same on every machine."""
 
@@ -38,16 +46,11 @@ class Point:
         self._number = number
         self.values: dict[Key, float] = {}
 
-    def _uniform(self, key: Key, purpose: str = "") -> float:
-        # A kind may hold a serial number, which depends on what was built before.
-        kind = "".join(filter(str.isalpha, key[0]))
-        return random.Random(f"{kind} {key[1]} {self._number} {purpose}").random()
-
     def __getitem__(self, key: Key) -> float:
         if key not in self.values:
             is_positive = key[0] in ("t", "dt") or key[0].endswith("uniform")
             low, high = _RANGES[self._number % 4 if not is_positive else 0]
-            value = round(low + (high - low) * self._uniform(key), 6)
+            value = round(low + (high - low) * _uniform(key, self._number), 6)
             scale = 1 + 3 * (self._number % 2) * (key[0] in ("t", "dt"))
             self.values[key] = (self._number + 1) % 4 if key[0] == "k" else value * scale
         return self.values[key]
@@ -55,7 +58,7 @@ class Point:
     def columns(self, key: Key) -> list[float]:
         """The value, and two that show how far round-off could move a result."""
         value = self[key]
-        shift = 0 if value % 1 == 0 else value * _JITTER * (0.5 + self._uniform(key, "jitter"))
+        shift = 0 if value % 1 == 0 else value * _JITTER * (0.5 + _uniform(key, ~self._number))
         return [value, value + shift, value - shift * (-1) ** key[1]]
 
 
@@ -191,8 +194,10 @@ class Check:
         for mine, theirs in zip(given.arrays, recorded.arrays, strict=True):
             if mine.size != 1 and mine.shape != theirs.shape:
                 return f"gives the shape {mine.shape}, and its recording {theirs.shape}"
-            right = _evaluate(list(mine.flat), [self._points[index]])[:, 0, 0]
             values = self._at(theirs, index)
+            if [entry.constant for entry in mine.flat] == values[:, 0].tolist():
+                continue
+            right = _evaluate(list(mine.flat), [self._points[index]])[:, 0, 0]
             value, size = values[:, 0], np.abs(right)
             spread = np.abs(values - value[:, None]).max(axis=1, initial=0)
             allowed = 100 * spread + 1e-6 * size + self._tolerance * (1 + size)

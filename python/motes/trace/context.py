@@ -67,8 +67,14 @@ class Trace:
     raised: Exception | None = None
     # A joined array, one that it was joined from, and the condition under which they are one.
     aliases: list[tuple[Any, Any, Any]] = field(default_factory=list)
+    # Each joined object that stands for one that is still in use, with its sites.
+    joined: dict[int, tuple[Any, Any]] = field(default_factory=dict)
     # Other joined objects and their sources, which must not change: with contents and sites.
     copies: dict[int, tuple[Any, Any, Any]] = field(default_factory=dict)
+    # The numbers that would be Python's own and not numpy's, by their `id`.
+    pythons: dict[int, Any] = field(default_factory=dict)
+    # Gives the twin of a function that numpy has written in Python.
+    look_inside: Callable[[Any], Any] | None = None
     tables: dict[Any, Any] = field(default_factory=dict)
     # The ids of arrays whose memory the function cannot write to.
     unchanging: set[int] = field(default_factory=set)
@@ -186,6 +192,9 @@ def diagnose(error: Exception, trace: Trace, is_traced: Callable[[Any], bool]) -
     last, inner = _entries(error)
     if last is None:
         return None
+    if isinstance(error, RecursionError) and trace.plan.thorough:
+        problem = "a recursion ends on a traced condition, so its recording never would"
+        return explain(problem, "write it as a while loop", user_place(error))
     # An error that the tracer raises under numpy already says what is wrong.
     known = ("motes.", "numpy") if isinstance(error, TraceError) else "motes."
     frames = (entry.tb_frame for entry in inner)

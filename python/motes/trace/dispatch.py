@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from motes.trace.array import (
     is_traced,
     plain,
 )
-from motes.trace.context import refuse, unsupported
+from motes.trace.context import current, refuse, unsupported
 from motes.trace.expr import Expr, as_expr
 from motes.trace.likeness import as_numpy_would
 from motes.trace.protocols import Handlers, Method
@@ -191,9 +192,14 @@ def _call(rule: Method, name: str, args: Sequence[Any], kwargs: dict[str, Any]) 
 
 
 def _call_unknown(function: Method, name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    if is_traced((*args, *kwargs.values())):
-        raise unsupported(name)
-    return call_plain(function, args, kwargs)
+    if not is_traced((*args, *kwargs.values())):
+        return call_plain(function, args, kwargs)
+    trace = current.get()
+    # Much of numpy is written in numpy, and traces like a user's function.
+    if trace and trace.look_inside and (twin := trace.look_inside(function)):
+        with suppress(Exception):
+            return twin(*args, **kwargs)
+    raise unsupported(name)
 
 
 Handlers.ufunc, Handlers.function, Handlers.plain = call_ufunc, call_function, call_plain

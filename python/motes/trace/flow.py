@@ -16,9 +16,6 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from motes.trace.array import TracedArray, frozen, is_traced, traced_array
 from motes.trace.context import Site, current, refuse
 from motes.trace.expr import Expr
 from motes.trace.join import UNBOUND, Conflict
@@ -34,11 +31,12 @@ from motes.trace.paths import (
     give_up,
     note_error,
     replan,
+    require_original,
     this_run,
     tracing,
 )
 from motes.trace.protocols import INDEX, Traced
-from motes.trace.scalars import logical_not
+from motes.trace.scalars import logical_not, pythons
 from motes.trace.state import Snapshot, read
 
 #: A `for` loop with no more turns than this is written out, even if it may break off.
@@ -306,49 +304,16 @@ def either(site: Site, first: Any, second: Block) -> Any:
 
 def negate(value: Any) -> Any:
     condition = condition_of(value)
-    return not condition if isinstance(condition, bool) else logical_not(condition)
+    return not condition if isinstance(condition, bool) else pythons(logical_not(condition))
 
 
 def same(a: Any, b: Any) -> Any:
     """`a is b`."""
-    trace = current.get()
     for value, other in ((a, b), (b, a)):
         if type(value) is Conflict:
             value.use()
         if type(value) is Expr and value.boolean and type(other) is bool:
             return value == other
-        if trace and other is not None and id(value) in trace.copies:
-            replan(trace.copies[id(value)][2])
+        if other is not None:
+            require_original(value)
     return a is b
-
-
-def contains(value: Any, container: Any) -> Any:
-    """`value in container`."""
-    is_listed = isinstance(container, (list, tuple, set, frozenset, dict, range, TracedArray))
-    if is_listed and isinstance(value, (Expr, float, int)) and is_traced((value, container)):
-        members = container.flat if isinstance(container, TracedArray) else container
-        return any_of(as_condition(value == member) for member in members)
-    return value in container
-
-
-def item(site: Site, container: Any, key: Any) -> Any:
-    """`container[key]`."""
-    if isinstance(container, np.ndarray) and is_traced(key):
-        return (traced_array if container.dtype.hasobject else frozen)(container)[key]
-    if not (isinstance(container, (list, tuple, range, dict)) and type(key) is Expr):
-        return container[key]
-    if key.op == "const":
-        return container[key.value if isinstance(container, dict) else key]
-    if isinstance(container, dict):
-        return _first_match(site, key, list(container.items()), KeyError)
-    if all(isinstance(entry, (Expr, float, int)) for entry in container):
-        return traced_array(list(container))[key * 1]
-    position = np.where(key < 0, key + len(container), key)
-    return _first_match(site, position, list(enumerate(container)), IndexError)
-
-
-def _first_match(site: Site, key: Any, pairs: list[Any], error: type[Exception]) -> Any:
-    if not pairs:
-        raise error("there is no such entry")
-    (label, value), *rest = pairs
-    return choose(site, key == label, lambda: value, lambda: _first_match(site, key, rest, error))

@@ -12,14 +12,14 @@ from motes.trace.array import Exprs, TracedArray, each, expressions, is_traced, 
 from motes.trace.expr import NAN, ZERO, Expr, apply, const, snapshot, table_node
 from motes.trace.operations import Floats
 from motes.trace.protocols import Method, Traced
-from motes.trace.scalars import RULES, is_nan, logical_or, product, select, total
+from motes.trace.scalars import RULES, is_nan, logical_or, product, select, total, truth
+from motes.trace.selection import Selection
 
 
 def _non_zero(a: Any) -> tuple[Any, ...]:
-    """Their number depends on the state, so this forks the recording at each entry."""
-    entries = expressions(a)
-    found = np.reshape([bool(entry) for entry in entries.flat], entries.shape).nonzero()
-    return tuple(map(TracedArray, found))
+    mask = each(truth, a)
+    along = np.indices(mask.shape).reshape(mask.ndim, -1)
+    return tuple(Selection(mask.ravel(), TracedArray(positions)) for positions in along)
 
 
 def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:

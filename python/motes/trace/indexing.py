@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from motes.trace.array import (
     Exprs,
     TracedArray,
+    adopt,
     cast,
     constants,
     each,
@@ -30,6 +31,9 @@ from motes.trace.selection import Selection
 
 def get_item(array: TracedArray, key: Any) -> Any:
     if type(key) not in (int, slice):
+        key = _from_positions(array, key)
+        if isinstance(key, Selection):
+            return Selection(key.mask, array[key.values])
         if is_traced(key):
             if mask := _mask_in(key):
                 return _select(array, *mask)
@@ -65,6 +69,8 @@ def set_item(array: TracedArray, key: Any, value: Any) -> None:
 
 def _store(array: TracedArray, key: Any, value: Any) -> None:
     array.require_writable()
+    key = _from_positions(array, key)
+    key = key.settled() if isinstance(key, Selection) else key
     if is_traced(key) and (mask := _mask_in(key)):
         _assign_where(array, *mask, value)
         return
@@ -116,6 +122,24 @@ def _plain_key(key: Any) -> Any:
 
 def _is_mask(index: Any) -> bool:
     return is_traced(index) and all(a.boolean for a in expressions(index).flat)
+
+
+def _from_positions(array: TracedArray, key: Any) -> Any:
+    """A key that came from `np.where(mask)` as that mask, where it can be had back."""
+    parts = key if isinstance(key, tuple) else (key,)
+    if not any(isinstance(part, Selection) for part in parts):
+        return key
+    grids = np.indices(array.shape[: len(parts)])
+    if len(grids) == len(parts) and all(
+        isinstance(part, Selection)
+        and np.array_equal(constants(part.values), grid.ravel())  # type: ignore[arg-type]
+        and part.has_mask(parts[0].mask)
+        for part, grid in zip(parts, grids, strict=True)
+    ):
+        return adopt(parts[0].mask.reshape(grids.shape[1:]))
+    if len(parts) == 1:
+        return parts[0]
+    return tuple(part.settled() if isinstance(part, Selection) else part for part in parts)
 
 
 def _mask_in(key: Any) -> tuple[tuple[Any, ...], int] | None:

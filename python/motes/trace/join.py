@@ -6,6 +6,7 @@ import numbers
 from collections import deque
 from collections.abc import Callable, Iterable
 from copy import copy
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -109,6 +110,7 @@ class Join:
             for source, where in ((a, condition), (b, logical_not(condition))):
                 if id(holder_of(source)) not in self._kept or holder_of(joined) is None:
                     continue
+                trace.joined[id(joined)] = joined, self._sites
                 if not isinstance(joined, TracedArray):
                     for holder in (joined, source):
                         trace.copies[id(holder)] = holder, read(holder), self._sites
@@ -183,7 +185,7 @@ class Join:
         elif is_alike and isinstance(model, tuple):
             items = self._contents([], *_fill(*(_numbered(side) for side in (a, b))))
             joined = None if items is None else getattr(model, "_make", tuple)(items.values())
-        elif is_alike and (isinstance(model, (list, deque, dict)) or is_object(model)):
+        elif is_alike and (isinstance(model, (list, deque, dict)) or _can_copy(model)):
             joined = self._copy(model, a, b)
         elif parts(model):
             joined = self._results(a, b)
@@ -247,6 +249,13 @@ def _is_numeric(value: Any) -> bool:
     if type(value) is np.ndarray:
         return value.dtype.kind in "biuf"
     return value is UNBOUND or isinstance(value, (TracedArray, *_NUMBERS))
+
+
+def _can_copy(value: Any) -> bool:
+    """Not a member of an enumeration, nor anything else that has a say in how it is made."""
+    hooks = ("__new__", "__del__", "__copy__")
+    is_bare = not any(hook in vars(base) for base in type(value).__mro__[:-1] for hook in hooks)
+    return type(value) is SimpleNamespace or (is_object(value) and is_bare)
 
 
 def _numbered(items: Any) -> dict[int, Any] | None:

@@ -28,12 +28,13 @@ from typing import Any, Generic
 
 import numpy as np
 
-from motes.trace import flow, stand_ins
+from motes.trace import flow, lookups, stand_ins
 from motes.trace.array import TracedArray, frozen, is_symbolic
 from motes.trace.context import Trace, is_library, owner, refuse
 from motes.trace.library_view import library_view
 from motes.trace.memory import MEND, Memory, Spent, problem
 from motes.trace.numpy_view import view_of
+from motes.trace.paths import require_original
 from motes.trace.protocols import StandIn
 from motes.trace.randomness import guard_for
 from motes.trace.rewrite import rewritten
@@ -48,7 +49,6 @@ _LARGEST_CONTAINER = 2000
 _DEEPEST_DATA = 12
 _LIFE_CYCLE = {"__init_subclass__", "__new__", "__del__"}
 _ARRAY_HOOKS = {"__array_ufunc__", "__array_function__", "__array_wrap__"}
-_REPLACED = ("type", "float", "int", "bool", "range", "min", "max", "any", "all", "sorted")
 # Py_TPFLAGS_BASETYPE.
 _SUBCLASSABLE = 1 << 10
 
@@ -122,9 +122,21 @@ class Lens:
         self._namespaces: dict[int, dict[str, Any]] = {}
         self._variables: set[tuple[int, str]] = set()
         self._pending: deque[Callable[[], None]] = deque()
-        self._builtins = {**vars(builtins), "__import__": self._import, "__flow__": flow}
-        self._builtins |= {"isinstance": stand_ins.is_instance, "__sum__": sum}
-        self._builtins |= {name: self.see(self._builtins[name]) for name in _REPLACED}
+        self._builtins = {**vars(builtins), "__import__": self._import}
+        self._builtins |= {"isinstance": stand_ins.is_instance, "type": self.see(type)}
+        if trace and self._thorough:
+            self._builtins |= {"__flow__": flow, "__lookups__": lookups, "__sum__": sum}
+            for name, value in vars(builtins).items():
+                self._builtins[name] = stand_ins.THOROUGH.get(id(value), self._builtins[name])
+            trace.look_inside = self._look_inside
+
+    def _look_inside(self, function: Any) -> Any:
+        inner = getattr(function, "_implementation", function)
+        if not isinstance(inner, FunctionType):
+            return None
+        twin = self._function(inner, rewrite=False)
+        self.see(None)
+        return twin
 
     def see(self, value: Any) -> Any:
         """The twin of a value, or the value itself if it needs none."""
@@ -273,13 +285,13 @@ class Lens:
         write(twin, {see(key): see(item) for key, item in read(value).items()})
         return self._memory.add(twin, value)
 
-    def _function(self, function: FunctionType) -> Any:
+    def _function(self, function: FunctionType, rewrite: bool = True) -> Any:
         code, original = function.__code__, function.__globals__
         if id(original) not in self._namespaces:
             self._namespaces[id(original)] = {**original, "__builtins__": self._builtins}
         namespace = self._namespaces[id(original)]
         cells = dict(zip(code.co_freevars, function.__closure__ or (), strict=True))
-        new = rewritten(code) if self._thorough else code
+        new = rewritten(code) if self._thorough and rewrite else code
         closure = tuple(self._cell(name, cells[name]) for name in new.co_freevars)
         twin = FunctionType(new, namespace, function.__name__, None, closure)
         twin.__qualname__ = function.__qualname__
@@ -342,13 +354,20 @@ class Lens:
             return made
 
         def equal(twin: Any, other: Any) -> Any:
+            if cls.__eq__ is object.__eq__ and other is not None:
+                require_original(twin)
+                require_original(other)
             if type(other) is cls:
                 return original(twin) == other
             return self.see(cls.__eq__)(twin, other)
 
+        def identity(twin: Any) -> int:
+            require_original(twin)
+            return object.__hash__(self._originals.get(id(twin), twin))
+
         members["__eq__"] = equal
         if cls.__hash__ is object.__hash__:
-            members["__hash__"] = lambda twin: object.__hash__(self._originals.get(id(twin), twin))
+            members["__hash__"] = identity
         members.setdefault("__hash__", cls.__hash__)
         twin: type = type(cls)(cls.__name__, (cls, *bases), members)
         return twin

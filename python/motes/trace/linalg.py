@@ -10,13 +10,14 @@ import math
 import string
 from collections import Counter
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from motes.trace.array import Exprs, each, expressions, pack, traced_array
 from motes.trace.context import unsupported
 from motes.trace.expr import ONE, ZERO, Expr, apply, typed
+from motes.trace.paths import require
 from motes.trace.protocols import Method
 from motes.trace.reductions import along
 from motes.trace.scalars import product, select, total, truth
@@ -121,15 +122,18 @@ def _einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Exprs:
     return _contract(*factors)
 
 
-def _cross(a: Any, b: Any) -> Any:
-    a, b = expressions(a), expressions(b)
-    if a.shape[-1:] != (3,) or b.shape[-1:] != (3,):
-        raise ValueError(f"a cross product needs 3 components, got {a.shape} and {b.shape}")
+def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
+    a, b = (np.moveaxis(expressions(side), axis, -1) for side in (a, b))
+    if not {a.shape[-1], b.shape[-1]} <= {2, 3}:
+        raise ValueError(f"a cross product needs 2 or 3 components, got {a.shape} and {b.shape}")
+    is_flat = a.shape[-1] == b.shape[-1] == 2
+    a, b = (np.insert(side, 2, ZERO, -1) if side.shape[-1] == 2 else side for side in (a, b))
     after, before = [1, 2, 0], [2, 0, 1]
-    return each(
+    result = each(
         lambda p, q, r, s: _less_product(product((p, q)), r, s),
         *(a[..., after], b[..., before], a[..., before], b[..., after]),
     )
+    return result[..., 2] if is_flat else np.moveaxis(result, -1, axis)
 
 
 def _less_product(start: Expr, a: Expr, b: Expr) -> Expr:
@@ -217,6 +221,46 @@ def _determinant(a: Any) -> Expr:
     return product([sign, *(row[i] for i, row in enumerate(rows))])
 
 
+class _Signed(NamedTuple):
+    sign: Expr
+    logabsdet: Expr
+
+
+def _log_determinant(a: Any) -> Any:
+    rows = _square(a)
+    sign, pivots = _eliminate(rows), [row[i] for i, row in enumerate(rows)]
+    signs = product([sign, *(apply("sign", pivot) for pivot in pivots)])
+    return _Signed(signs, total(apply("log", abs(pivot)) for pivot in pivots))
+
+
+def _pseudoinverse(a: Any, rcond: Any = None) -> Any:
+    """Of a matrix of full rank, by the Gram-Schmidt process."""
+    matrix = traced_array(a).astype(float)
+    if matrix.ndim != 2:
+        raise unsupported("numpy.linalg on a stack of matrices")
+    if matrix.shape[0] < matrix.shape[1]:
+        return _pseudoinverse(matrix.T, rcond).T
+    columns: list[Any] = []
+    for column in matrix.T:
+        # Twice, which makes them orthogonal to round-off.
+        for unit in columns * 2:
+            column = column - (unit @ column) * unit
+        size = np.linalg.norm(column)
+        least = max(rcond or 0, 1e-13) * np.linalg.norm(matrix)
+        require(~(size <= least), "pinv and lstsq are traced for matrices of full rank only")
+        columns.append(column / size)
+    turned = traced_array(columns)
+    return np.linalg.solve(np.triu(turned @ matrix), turned)
+
+
+def _least_squares(a: Any, b: Any, rcond: Any = None) -> tuple[Any, ...]:
+    a, b = traced_array(a), traced_array(b)
+    solution = _pseudoinverse(a, rcond) @ b
+    squares = np.atleast_1d(((a @ solution - b) ** 2).sum(0))
+    # The singular values are not traced.
+    return solution, squares[: len(squares) * (len(a) > a.shape[1])], min(a.shape), None
+
+
 def _cholesky(a: Any, *, upper: bool = False) -> Exprs:
     rows = _square(expressions(a).T if upper else a)
     factor = expressions(np.zeros((len(rows), len(rows))))
@@ -263,6 +307,9 @@ FUNCTIONS: dict[Any, Method] = {
     np.linalg.solve: _solve,
     np.linalg.inv: _inverse,
     np.linalg.det: _determinant,
+    np.linalg.slogdet: _log_determinant,
+    np.linalg.pinv: _pseudoinverse,
+    np.linalg.lstsq: _least_squares,
     np.linalg.cholesky: _cholesky,
     np.linalg.matrix_power: _matrix_power,
 }

@@ -81,12 +81,14 @@ class _Variables:
     def __init__(self) -> None:
         self.starts: dict[Any, tuple[Expr, Expr]] = {}
         self.updates: dict[Any, Expr] = {}
+        self.replaced: set[Any] = set()
 
     def widen(self, before: Expr, after: Expr) -> Expr:
         key = before.value if before.op == "symbol" else None
         if key in self.starts and key not in self.updates and after.boolean >= before.boolean:
             self.updates[key] = after
             return before
+        self.replaced.add(key)
         name = typed(new_symbol("variable"), before.boolean and after.boolean)
         self.starts[name.value] = name, self.starts[key][1] if key in self.starts else before
         return name
@@ -112,7 +114,7 @@ def traced_loop(
     trace, run, variables = tracing(), this_run(), _Variables()
     aliases, copies, count = list(trace.aliases), dict(trace.copies), new_symbol("turn")
     roots = [*roots, *(array for alias in aliases for array in alias[:2])]
-    record = Turn(count, run)
+    record, before = Turn(count, run), Snapshot(trace.world, roots)
 
     def once() -> tuple[Snapshot, Expr]:
         start.restore()
@@ -130,6 +132,9 @@ def traced_loop(
         (join := Join(start, end, variables.widen, [site], gently=True)).run(everything)
         if len(variables.starts) == known and not join.has_conflict:
             break
+    if variables.starts.keys() - variables.updates.keys() - variables.replaced:
+        # The first turn changed something that the others cannot reach.
+        replan([site], gently=True)
 
     is_sound = logical_not(any_of(where for where, _ in run.faults))
     again = all_of([again, logical_not(any_of(where for where, _ in faults))])
@@ -140,6 +145,10 @@ def traced_loop(
     results = close_loop(carried, limit)
     last = {name.value: result for (name, _, _), result in zip(carried, results, strict=True)}
     Join(start, end, lambda name, _: last[name.value], [site], gently=True).run(everything)
+    if first.op != "const":
+        # With no turn at all, a name still holds the very array that it held.
+        after = Snapshot(trace.world, roots)
+        Join(after, before, lambda last, _: last, [site], first, gently=True).run(everything)
     run.faults += [(where, why) for where, (_, why) in zip(results[1:], faults, strict=False)]
     note_fault(results[0], f"{message} within {limit:,} turns", site[:2])
 

@@ -190,13 +190,18 @@ def _settled(value: Expr) -> Expr:
 Handlers.truth_value, Handlers.settled = _truth_value, _settled
 
 
-def require(holds: Any, message: str, place: Place | None = None) -> None:
-    """Fail the row, with this message and the user's line, where `holds` is false."""
+def require(holds: Any, message: str, error: type[Exception] | None = None) -> None:
+    """Fail the row, with this message and the user's line, where `holds` is false.
+
+    With `error`, it is that exception, which the user's code may catch.
+    """
     condition = condition_of(holds)
-    if condition is False:
-        raise ValueError(message)
-    if condition is not True:
-        note_fault(logical_not(condition), message, place or user_place())
+    if isinstance(condition, bool) or (error and may_be_caught()):
+        if not decide(condition):
+            raise (error or ValueError)(message)
+    else:
+        prefix = f"{error.__name__}: " if error else ""
+        note_fault(logical_not(condition), prefix + message, user_place())
 
 
 def note_fault(condition: Expr, message: str, place: Place | None) -> None:
@@ -227,15 +232,22 @@ def replan(sites: Iterable[Site], gently: bool = False) -> NoReturn:
     """Begin again, with these sites forked, or a loop among them one level nearer to that."""
     plan = tracing().plan
     if not (pending := [site for site in sites if plan.levels.get(site, 0) < FORK]):
-        raise refuse(
+        raise explain(
             "its branches give results that differ in shape or type",
             "return a distribution or an array of one size from every branch",
+            tracing().place,
         )
     for site in pending:
         plan.levels[site] = plan.levels.get(site, 0) + 1 if gently else FORK
     # The flag stands even if the user's code catches the exception.
     plan.changed = True
     raise Restart
+
+
+def require_original(value: Any) -> None:
+    """Its identity is about to matter, so it must not be a copy that joins two objects."""
+    if (trace := current.get()) and id(value) in trace.joined:
+        replan(trace.joined[id(value)][1])
 
 
 def note_error(error: Exception, sites: Iterable[Site], gently: bool = False) -> None:

@@ -214,5 +214,9 @@ class Traced:
     def real(self) -> Any:
         return self
 
+    @property
+    def imag(self) -> Any:
+        return np.imag(self)  # type: ignore[call-overload]
+
 
 _OPERANDS = (Traced, int, float, complex, np.generic, np.ndarray, list, tuple, range)

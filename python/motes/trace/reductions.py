@@ -66,7 +66,11 @@ def accumulate_ufunc(ufunc: np.ufunc, array: Any, axis: int | None = 0) -> Exprs
 
 
 def _reduction(ufunc: np.ufunc) -> Method:
-    def rule(a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None) -> Any:
+    def rule(
+        a: Any, axis: Any = None, *, keepdims: bool = False, initial: Any = None, where: Any = True
+    ) -> Any:
+        if where is not True:
+            a = each(select, where, a, initial if ufunc.identity is None else ufunc.identity)
         return reduce_ufunc(ufunc, a, axis, keepdims=keepdims, initial=initial)
 
     return rule

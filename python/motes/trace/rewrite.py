@@ -37,7 +37,7 @@ def rewritten(code: CodeType) -> CodeType:
 
 @lru_cache(maxsize=512)
 def _rewritten(code: CodeType, filename: str) -> CodeType:
-    is_done = any("__flow__" in part.co_names for part in nested_code(code))
+    is_done = any({"__flow__", "__lookups__"} & {*part.co_names} for part in nested_code(code))
     if is_done or not (found := find_function(code)):
         return code
     return compile_like(code, _Rewriter(filename).visit(found[0]), found[1])
@@ -247,25 +247,38 @@ class _Rewriter(ast.NodeTransformer):
             )
         self.generic_visit(node)
         name = type(node.ops[0]).__name__
-        if not (call := {"In": "contains", "Is": "same"}.get(name.replace("Not", ""))):
+        calls = {"In": "__lookups__.contains", "Is": "__flow__.same"}
+        if not (call := calls.get(name.replace("Not", ""))):
             return node
-        text = f"__flow__.{call}(A, B)"
+        text = f"{call}(A, B)"
         text = f"__flow__.negate({text})" if "Not" in name else text
         return self._expression(text, node, A=node.left, B=node.comparators[0])
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         self.generic_visit(node)
         is_fixed = isinstance(node.slice, (ast.Constant, ast.Slice, ast.Tuple))
-        if is_fixed or not isinstance(node.ctx, ast.Load):
-            return node
-        return self._expression("__flow__.item(SITE, A, KEY)", node, A=node.value, KEY=node.slice)
+        if not is_fixed and not isinstance(node.ctx, ast.Del):
+            node.value = self._keyed(node.value)
+        return node
+
+    def _keyed(self, container: ast.expr) -> Any:
+        return self._expression("__lookups__.keyed(SITE, A)", container, A=container)
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Mod) and isinstance(getattr(node.left, "value", None), str):
+            return self._expression("__lookups__.text(A, B)", node, A=node.left, B=node.right)
+        return node
 
     def visit_Call(self, node: ast.Call) -> Any:
         if getattr(node.func, "id", None) == "super" and not node.args and self._first_argument:
             return self._expression(f"super(__class__, {self._first_argument})", node)
         if getattr(node.func, "id", None) == "sum" and _is_simple_series(node):
             return self._sum(node)
-        return self.generic_visit(node)
+        self.generic_visit(node)
+        if isinstance(node.func, ast.Attribute) and node.func.attr == "get":
+            node.func.value = self._keyed(node.func.value)
+        return node
 
     def _sum(self, node: Any) -> Any:
         """A term that is left out counts as 0, so the number of terms need not be known."""

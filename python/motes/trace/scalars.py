@@ -7,13 +7,15 @@ from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import Any
 
-from motes.trace.context import refuse
+from motes.trace.context import current, refuse
 from motes.trace.expr import ONE, ZERO, Expr, apply, typed
 from motes.trace.operations import UFUNCS
 
 Rule = Callable[..., Any]
 
 _CLOCK = {"k", "t", "dt"}
+#: The kinds of symbols that may stand for Python's own numbers.
+_PYTHONS = {*_CLOCK, "param"}
 
 select = partial(apply, "select")
 add = partial(apply, "add")
@@ -73,34 +75,49 @@ def _no_bits(*args: Expr) -> Expr:
     )
 
 
-def _on_clock(a: Expr) -> bool:
-    """Whether it is a comparison of `step.k`, `step.t` or `step.dt` and of nothing else."""
+def pythons(a: Any) -> Any:
+    """The same value, noted as being a `float`, `int` or `bool` of Python's and not of numpy's."""
+    if type(a) is Expr and (trace := current.get()):
+        a = Expr(a.op, a.args, a.value, a.boolean)
+        trace.pythons[id(a)] = a
+    return a
+
+
+def _sources(a: Expr) -> set[str]:
+    """The kinds of the symbols that give it its type, up to the first that is numpy's."""
+    trace = current.get()
     kinds: set[str] = set()
-    pending, seen = [a], set()
-    while pending and kinds <= _CLOCK:
+    pending, seen = [a], set(trace.pythons if trace else ())
+    while pending and kinds <= _PYTHONS:
         node = pending.pop()
         if id(node) not in seen:
             seen.add(id(node))
-            pending.extend(node.args)
-            if node.op == "symbol":
-                kinds.add(node.value[0])
-    return bool(kinds) and kinds <= _CLOCK
+            pending.extend(node.args[node.op == "select" :])
+            kinds |= {node.value[0]} if node.op == "symbol" else set()
+    return kinds
 
 
 def _add_truths(a: Expr, b: Expr) -> Expr:
-    if _on_clock(a) and _on_clock(b):
+    """Python counts them, and numpy takes their `or`."""
+    sources = _sources(a), _sources(b)
+    if all(kinds and kinds <= _CLOCK for kinds in sources):
         raise refuse(
             "adding two comparisons of the row's time counts them in Python, but is `or` in numpy",
             "to count, write 1 * (step.k > 5) + (step.k > 9); for `or`, use |",
         )
-    return logical_or(a, b)
+    is_pythons = all(kinds <= _PYTHONS for kinds in sources)
+    trace = current.get()
+    return add(a, b) if is_pythons and trace and trace.plan.thorough else logical_or(a, b)
 
 
-def _no_minus(*args: Expr) -> Expr:
-    raise refuse(
-        "numpy does not subtract or negate truth values",
-        "use ^ or ~, or convert first with .astype(float)",
-    )
+def _minus(op: str, *args: Expr) -> Expr:
+    """numpy refuses this, so a function that does it has Python's truth values."""
+    if not all(_sources(a) <= _PYTHONS for a in args):
+        raise refuse(
+            "numpy does not subtract or negate truth values",
+            "use ^ or ~, or convert first with .astype(float)",
+        )
+    return apply(op, *args)
 
 
 def _log_add_exp(a: Expr, b: Expr) -> Any:
@@ -178,8 +195,8 @@ RULES: dict[str, Rule] = {
     **{name: _on_numbers(rule) for name, rule in _COMPOSED.items()},
     "add": _logical(_add_truths, add),
     "multiply": _logical(logical_and, multiply),
-    "subtract": _logical(_no_minus, partial(apply, "sub")),
-    "negative": _logical(_no_minus, partial(apply, "neg")),
+    "subtract": _logical(partial(_minus, "sub"), partial(apply, "sub")),
+    "negative": _logical(partial(_minus, "neg"), partial(apply, "neg")),
     "absolute": _logical(truth, partial(apply, "abs")),
     "minimum": _logical(logical_and, partial(apply, "min")),
     "maximum": _logical(logical_or, partial(apply, "max")),

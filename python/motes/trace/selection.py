@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from motes.trace.array import Exprs, TracedArray, adopt, expressions, in_place
-from motes.trace.expr import Expr
+from motes.trace.expr import Expr, as_expr
 from motes.trace.graph import flatten
+from motes.trace.paths import require
 from motes.trace.protocols import Method, Traced
 
 #: For a reduction, the value that an entry outside the mask may as well have.
@@ -36,8 +38,12 @@ class Selection(Traced):
     __imul__, __itruediv__ = in_place(np.multiply), in_place(np.divide)
 
     @property
+    def count(self) -> Any:
+        return np.sum(adopt(self.mask))
+
+    @property
     def size(self) -> Any:
-        return np.sum(adopt(self.mask)) * math.prod(self.values.shape[1:])
+        return self.count * math.prod(self.values.shape[1:])
 
     def has_mask(self, mask: Exprs) -> bool:
         numbers = flatten([*self.mask, *mask.flat]).outputs
@@ -60,7 +66,13 @@ class Selection(Traced):
         return iter(self.settled())
 
     def __getitem__(self, key: Any) -> Any:
-        return self.settled()[key]
+        if type(key) is not int or key not in (0, -1):
+            return self.settled()[key]
+        require(adopt(self.mask).any(), f"index {key} of an array with no entries", IndexError)
+        # The wanted end is the last to be written.
+        pairs = list(zip(self.mask, self.values, strict=True))[:: 1 if key else -1]
+        found = reduce(lambda rest, pair: np.where(*pair, rest), pairs[1:], pairs[0][1])
+        return found if np.ndim(found) else as_expr(found)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:
         return expressions(self.settled())

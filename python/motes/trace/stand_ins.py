@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from functools import partial, reduce
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from motes.trace.array import TracedArray, expressions, is_traced, plain, traced_array
-from motes.trace.context import unsupported, user_place
+from motes.trace.context import current, unsupported, user_place
+from motes.trace.dispatch import call_function
 from motes.trace.expr import Expr, apply
 from motes.trace.flow import TracedRange, choose
 from motes.trace.join import Conflict
@@ -19,7 +21,8 @@ from motes.trace.loops import as_condition
 from motes.trace.paths import all_of, any_of, condition_of, decide, may_be_caught
 from motes.trace.protocols import Method, StandIn
 from motes.trace.rules import rule
-from motes.trace.scalars import RULES, select
+from motes.trace.scalars import RULES, pythons, select
+from motes.trace.selection import Selection
 from motes.trace.subclasses import Matrix
 
 
@@ -55,7 +58,8 @@ def _number_type(real: type) -> StandIn:
         if not is_traced(args):
             return real(*args, **kwargs)
         is_numpys = issubclass(real, np.generic) and np.ndim(args[0])
-        return (traced_array(args[0]) if is_numpys else _scalar(args[0])).astype(real)
+        value = (traced_array(args[0]) if is_numpys else _scalar(args[0])).astype(real)
+        return value if issubclass(real, np.generic) else pythons(value)
 
     return StandIn(real, convert)
 
@@ -67,7 +71,7 @@ def _range(real: Method, *args: Any, **kwargs: Any) -> Any:
     count = np.ceil((stop - start) / step)
     if not is_traced(count):
         return start + step * real(int(count))
-    return TracedRange(start, step, count)
+    return TracedRange(start, step, np.maximum(count, 0))
 
 
 def _pick(condition: Any, a: Any, b: Any) -> Any:
@@ -105,7 +109,7 @@ def _quantifier(decisive: bool, items: Iterable[Any]) -> Any:
         if condition is decisive:
             return decisive
         conditions += [condition] if isinstance(condition, Expr) else []
-    return (any_of if decisive else all_of)(conditions) if conditions else not decisive
+    return pythons((any_of if decisive else all_of)(conditions)) if conditions else not decisive
 
 
 def _vectorize(pyfunc: Any, *args: Any, **options: Any) -> Method:
@@ -132,6 +136,23 @@ def _arange(*args: Any, **kwargs: Any) -> Any:
     return TracedArray(np.arange(*plain(args), **kwargs))
 
 
+def _linspace(start: Any, stop: Any, num: Any = 50, endpoint: bool = True, **kwargs: Any) -> Any:
+    if not is_traced(num):
+        return call_function(np.linspace, (start, stop, num, endpoint), kwargs)
+    return TracedRange(start, (stop - start) / np.maximum(num - endpoint, 1), num)
+
+
+def _length(value: Any) -> Any:
+    return pythons(value.count) if isinstance(value, (Selection, TracedRange)) else len(value)
+
+
+def _say(real: Method, *args: Any, **kwargs: Any) -> Any:
+    """What is said in a branch is not so for every state, and is left unsaid."""
+    trace = current.get()
+    is_certain = trace is None or not (trace.run.path or trace.run.taken or trace.run.turn)
+    return real(*args, **kwargs) if is_certain else None
+
+
 def _blocks(rows: Any) -> Matrix:
     return Matrix(np.block([[traced_array(block) for block in row] for row in rows]))
 
@@ -149,6 +170,10 @@ THOROUGH: dict[int, Any] = {
         (any, partial(_quantifier, True)),
         (all, partial(_quantifier, False)),
         (sorted, _sorted),
+        (len, _length),
+        (print, partial(_say, print)),
+        (warnings.warn, partial(_say, warnings.warn)),
+        (np.linspace, _linspace),
         (np.arange, partial(_range, _arange)),
         (np.vectorize, _vectorize),
         (np.matrix, Matrix),
@@ -197,11 +222,10 @@ def _math(name: str, *args: Any, **kwargs: Any) -> Any:
     # Python raises where numpy gives NaN or infinity, and the function may count on that.
     if name in _CAN_FAIL and may_be_caught():
         fails = np.isfinite(traced_array(numbers)).all() & ~np.isfinite(result)
-        if name in ("exp", "sinh", "cosh") and decide(condition_of(fails)):
-            raise OverflowError("math range error")
-        if name not in ("exp", "sinh", "cosh") and decide(condition_of(fails)):
-            raise ValueError("math domain error")
-    return result
+        if decide(condition_of(fails)):
+            is_large = name in ("exp", "sinh", "cosh")
+            raise OverflowError("math range error") if is_large else ValueError("math domain error")
+    return pythons(result)
 
 
 _CAN_FAIL = {
@@ -213,3 +237,11 @@ for _name in _MATH:
 rule("math.fsum")(lambda items: np.sum(traced_array(items)))
 rule("math.prod")(lambda items, start=1: start * np.prod(traced_array(items)))
 rule("math.dist")(lambda p, q: np.linalg.norm(traced_array(p) - traced_array(q)))
+rule(
+    *(
+        f"logging.{owner}{level}"
+        for owner in ("", "Logger.")
+        for level in ("debug", "info", "warning", "error")
+    ),
+    always=True,
+)(partial(_say, lambda *args, **kwargs: None if is_traced(args) else NotImplemented))

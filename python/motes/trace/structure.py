@@ -143,6 +143,10 @@ def _copy_to(dst: Any, src: Any, casting: Any = None, where: Any = True) -> None
     dst[...] = np.where(where, _as_array(src), dst)
 
 
+def _put_mask(a: Any, mask: Any, values: Any) -> None:
+    _copy_to(a, np.resize(expressions(values), a.shape), where=mask)
+
+
 _MOVING = (
     *(np.reshape, np.ravel, np.transpose, np.swapaxes, np.moveaxis, np.matrix_transpose),
     *(np.squeeze, np.expand_dims, np.broadcast_to, np.resize, np.tile, np.repeat, np.delete),
@@ -175,6 +179,9 @@ FUNCTIONS: dict[Any, Method] = {
     np.take: _take,
     np.fill_diagonal: _fill_diagonal,
     np.copyto: _copy_to,
+    np.putmask: _put_mask,
+    np.imag: _filled_like(0),
+    np.iscomplexobj: lambda x: False,
     np.shape: lambda a: expressions(a).shape,
     np.ndim: lambda a: expressions(a).ndim,
     np.size: lambda a, axis=None: np.size(expressions(a), axis),
