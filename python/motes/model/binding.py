@@ -52,7 +52,8 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
     plain = _built(build(**numbers))
     with collecting_restrictions() as checks, collecting_warnings():
         named = unchecked.symbols()
-        function, faults = partial(_by_name, build, list(named)), []
+        function = partial(_by_name, build, list(named))
+        faults: list[tuple[Expr, str]] = []
         traced = call_traced(function, *named.values(), role="build", faults=faults, check=False)
     checks += [Check(where == 0, f"build raises {message}") for where, message in faults]
     model, kind = compiled(_built(traced)), type(plain)

@@ -28,7 +28,7 @@ _M = TypeVar("_M", bound="Model")
 
 
 class Model(Described, Recordable, tag="Model"):
-    """A state-space model. Its functions are called once, here, and recorded; it never changes.
+    """A state-space model. Its functions are recorded here, and it never changes.
 
     Args:
         initial: the distribution of the state at row 0, or a function of `step` that returns what

@@ -171,7 +171,7 @@ class _Call:
         ways, trace.faults = explore(once, None)
         if not ways:
             raise trace.raised or refuse("no way through it ends", "let its loops end")
-        result = join_all([(where, *way) for where, way in ways], [], [])
+        result = join_all([(where, state, value) for where, (state, value) in ways], [], [])
         if len(ways) > 1:
             cases(self._plain(result))
         return result

@@ -184,8 +184,8 @@ class Check:
         ):
             taken = [parts for where, parts in recorded if self._at(where, index)[0]]
             for (_, given), parts in zip(cases(result), taken, strict=False):
-                if what := self._differ(given, parts, index):
-                    return Disagreement(self._describe(point), what)
+                if difference := self._differ(given, parts, index):
+                    return Disagreement(self._describe(point), difference)
         return None
 
     def _differ(self, given: Parts, recorded: Parts, index: int) -> str | None:

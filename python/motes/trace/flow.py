@@ -181,7 +181,8 @@ class Scope:
             first = next(items)
             items = TracedRange(first, next(items) - first, math.inf)
         if not isinstance(items, (range, TracedRange)):
-            rest, box = iter(items), []
+            rest = iter(items)
+            box: list[Any] = []
 
             def fetch() -> bool:
                 box[:] = itertools.islice(rest, 1)
@@ -189,7 +190,7 @@ class Scope:
 
             return self._loop(site, fetch, lambda: body(box[0]), lambda: False, 100 * MAX_UNROLLED)
         is_fixed, index = isinstance(items, range), [0]
-        count = len(items) if is_fixed else items.count
+        count: Any = len(items) if is_fixed else items.count
 
         def turn() -> Any:
             index[0] += 1
@@ -236,6 +237,9 @@ class Scope:
         return None if way.kind == "continue" else way
 
     def _traced_loop(self, site: Site, first: Expr, test: Block, body: Block) -> Exit:
+        # `while True` may have no way out but to return.
+        result, may_end = [False, UNBOUND], first.constant != 1
+
         def until_break() -> Exit:
             return self._turn(body) or Exit("break", as_condition(test()))
 
@@ -246,8 +250,6 @@ class Scope:
             way = self._inside_loop(way)
             return way if way is _GONE else Exit("leave", way.value)
 
-        # `while True` may have no way out but to return.
-        result, may_end = [False, UNBOUND], first.constant != 1
         outer, self._result = self._result, result
         self._roots.append(result)
         try:

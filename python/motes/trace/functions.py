@@ -24,7 +24,7 @@ def _non_zero(a: Any) -> tuple[Any, ...]:
 
 def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
     values = traced_array(x)
-    if isinstance(condlist, Traced) and np.ndim(condlist) <= values.ndim:
+    if isinstance(condlist, Traced) and expressions(condlist).ndim <= values.ndim:
         condlist = [condlist]
     if len(funclist) - len(condlist) not in (0, 1):
         raise ValueError(f"{len(condlist)} conditions need as many functions, or one more")

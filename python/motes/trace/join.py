@@ -36,6 +36,9 @@ _NUMBERS = (Expr, numbers.Real, np.bool_)
 class Conflict:
     """Stands for two values that cannot be joined. Most are never used again."""
 
+    _sites: frozenset[Site]
+    _gently: bool
+
     def __init__(self, sites: Iterable[Site], gently: bool) -> None:
         vars(self).update(_sites=frozenset(sites), _gently=gently)
 
@@ -239,7 +242,7 @@ class Join:
                 [self._missing] * len(first.arrays) if side is UNBOUND else own.arrays
                 for side, own in ((a, first), (b, second))
             )
-            pairs = list(zip(left, right, strict=True))
+            pairs: list[Any] = list(zip(left, right, strict=True))
             if all(p.shape == q.shape or p.ndim + q.ndim == 1 for p, q in pairs) or len(found) == 1:
                 return first.rebuild([each(self._number, p, q) for p, q in pairs])
         return None if self._condition is None else one_of(a, b, self._condition)

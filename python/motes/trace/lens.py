@@ -184,7 +184,7 @@ class Lens:
             return StandIn(type, self._type)
         if self._thorough and id(value) in stand_ins.THOROUGH:
             return stand_ins.THOROUGH[id(value)]
-        view = library_view(value, self.see)
+        view: Any = library_view(value, self.see)
         if self._trace and view is None:
             view = guard_for(value) or view_of(value)
         if view is not None:
@@ -325,7 +325,7 @@ class Lens:
         found: CellType = self._seen[id(cell)][1]
         return found
 
-    def _class(self, cls: type) -> type:
+    def _class(self, cls: Any) -> Any:
         """A subclass with twin members. Its bases' twins follow `cls`, where `super()` looks."""
         members: dict[str, Any] = {"__slots__": (), "__module__": cls.__module__}
         is_array = issubclass(cls, np.ndarray)
@@ -342,9 +342,10 @@ class Lens:
             return type(cls.__name__, (base,), members)
 
         bases = [self._see(base, 0) for base in cls.__bases__ if _is_plain_class(base)]
+        make: Any = type(cls)
         if issubclass(cls, (dict, list, tuple)):
             members.pop("__new__", None)
-            return type(cls)(cls.__name__, (cls, *bases), members)
+            return make(cls.__name__, (cls, *bases), members)
 
         # A twin must find its original among the keys of a dict that was too large to copy.
         def original(twin: Any) -> Any:
@@ -369,8 +370,7 @@ class Lens:
         if cls.__hash__ is object.__hash__:
             members["__hash__"] = identity
         members.setdefault("__hash__", cls.__hash__)
-        twin: type = type(cls)(cls.__name__, (cls, *bases), members)
-        return twin
+        return make(cls.__name__, (cls, *bases), members)
 
     def _late(self, function: Any) -> Any:
         return function and (lambda *args: self.see(function)(*args))

@@ -127,7 +127,9 @@ def _cross(a: Any, b: Any, *, axis: int = -1) -> Any:
     if not {a.shape[-1], b.shape[-1]} <= {2, 3}:
         raise ValueError(f"a cross product needs 2 or 3 components, got {a.shape} and {b.shape}")
     is_flat = a.shape[-1] == b.shape[-1] == 2
-    a, b = (np.insert(side, 2, ZERO, -1) if side.shape[-1] == 2 else side for side in (a, b))
+    a, b = (
+        np.insert(side, 2, expressions(0), -1) if side.shape[-1] == 2 else side for side in (a, b)
+    )
     after, before = [1, 2, 0], [2, 0, 1]
     result = each(
         lambda p, q, r, s: _less_product(product((p, q)), r, s),

@@ -14,7 +14,7 @@ from motes.trace.expr import Expr
 from motes.trace.flow import choose
 from motes.trace.loops import as_condition
 from motes.trace.paths import any_of, require
-from motes.trace.scalars import pythons
+from motes.trace.scalars import pythons, select
 
 
 def contains(value: Any, container: Any) -> Any:
@@ -29,7 +29,7 @@ def contains(value: Any, container: Any) -> Any:
     return value in container
 
 
-def text(template: str, values: Any) -> str:
+def text(template: str, values: Any) -> Any:
     """`template % values`, for a message. A traced number shows as a question mark."""
     values = values if isinstance(values, (tuple, dict)) else (values,)
     if not is_traced(values):
@@ -82,7 +82,7 @@ class _Keyed:
     def _position(self, key: Expr) -> Any:
         length = len(self._container)
         require((key >= -length) & (key < length), "list index out of range", IndexError)
-        return np.where(key < 0, key + length, key)
+        return select(key < 0, key + length, key)
 
     def _missing(self, key: Expr) -> Any:
         if (factory := getattr(self._container, "default_factory", None)) is None:

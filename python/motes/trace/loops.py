@@ -126,7 +126,9 @@ def traced_loop(
         ways, faults = explore(once, site, record)
         if not ways:
             replan([site], gently=True)
-        again = join_all([(where, *way) for where, way in ways], roots, [site], gently=True)
+        again = join_all(
+            [(where, state, go) for where, (state, go) in ways], roots, [site], gently=True
+        )
         end, everything = Snapshot(trace.world, roots), [*roots, *trace.world.holders()]
         trace.aliases[:], trace.copies, variables.updates = aliases, dict(copies), {}
         (join := Join(start, end, variables.widen, [site], gently=True)).run(everything)

@@ -46,7 +46,7 @@ class StandIn:
         return is_array or isinstance(value, self.real)
 
     def __subclasscheck__(self, kind: Any) -> bool:
-        return issubclass(getattr(kind, "real", kind) if type(kind) is StandIn else kind, self.real)
+        return issubclass(kind.real if type(kind) is StandIn else kind, self.real)
 
     def __mro_entries__(self, bases: Any) -> tuple[type]:
         return (self.real,)
@@ -216,7 +216,7 @@ class Traced:
 
     @property
     def imag(self) -> Any:
-        return np.imag(self)  # type: ignore[call-overload]
+        return np.imag(self)
 
 
 _OPERANDS = (Traced, int, float, complex, np.generic, np.ndarray, list, tuple, range)

@@ -137,7 +137,7 @@ def _sorted(row: list[Expr]) -> list[Expr]:
 def _order(row: list[Expr]) -> list[Expr]:
     """The positions that would sort a row, with equal entries in their order."""
 
-    def precedes(i: int, j: int) -> Expr:
+    def precedes(i: int, j: int) -> Any:
         before = (row[i] <= row[j] if i < j else row[i] < row[j]) & ~is_nan(row[j])
         return before | (is_nan(row[j]) & (~is_nan(row[i]) | (i < j)))
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -71,7 +70,9 @@ class Selection(Traced):
         require(adopt(self.mask).any(), f"index {key} of an array with no entries", IndexError)
         # The wanted end is the last to be written.
         pairs = list(zip(self.mask, self.values, strict=True))[:: 1 if key else -1]
-        found = reduce(lambda rest, pair: np.where(*pair, rest), pairs[1:], pairs[0][1])
+        found = pairs[0][1]
+        for is_in, value in pairs[1:]:
+            found = np.where(is_in, value, found)
         return found if np.ndim(found) else as_expr(found)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Any:

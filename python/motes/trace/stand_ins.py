@@ -183,12 +183,12 @@ THOROUGH: dict[int, Any] = {
 }
 
 
-def _is_close(a: Expr, b: Expr, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
     tolerance = np.maximum(rel_tol * np.maximum(abs(a), abs(b)), abs_tol)
     return (a == b) | ((abs(a - b) <= tolerance) & np.isfinite(a - b))
 
 
-def _gamma(a: Expr) -> Any:
+def _gamma(a: Any) -> Any:
     return select((a < 0) & (np.floor(a) % 2 == 1), -1.0, 1.0) * np.exp(apply("lgamma", a))
 
 

@@ -34,7 +34,7 @@ class Global(NamedTuple):
 
 
 @cache
-def _slots(cls: type) -> dict[str, Any]:
+def _slots(cls: Any) -> dict[str, Any]:
     members = (item for base in cls.__mro__ for item in vars(base).items())
     return {name: slot for name, slot in members if isinstance(slot, MemberDescriptorType)}
 
@@ -87,7 +87,7 @@ def read(holder: Any) -> Any:
     if isinstance(holder, (set, dict)):
         return dict.fromkeys(holder) if isinstance(holder, set) else dict(holder)
     contents = dict(getattr(holder, "__dict__", {}))
-    for name, slot in _slots(type(holder)).items():
+    for name, slot in _slots(holder.__class__).items():
         with contextlib.suppress(AttributeError):
             if name != "__dict__":
                 contents[name] = slot.__get__(holder)
@@ -128,7 +128,7 @@ def write(holder: Any, contents: Any) -> None:
         kind.clear(holder)
         kind.update(holder, contents)
     else:
-        attributes, slots = getattr(holder, "__dict__", {}), _slots(type(holder))
+        attributes, slots = getattr(holder, "__dict__", {}), _slots(holder.__class__)
         attributes.clear()
         attributes.update({name: item for name, item in contents.items() if name not in slots})
         for name in slots.keys() - {"__dict__"}:

@@ -49,7 +49,8 @@ class Matrix(Subarray):
     def over(cls, array: TracedArray, source: Any) -> Self:
         if array.ndim > 2 and sum(length > 1 for length in array.shape) > 2:
             raise ValueError("matrix must be 2-dimensional")
-        return super().over(np.atleast_2d(array.squeeze() if array.ndim > 2 else array), None)
+        flat: Any = np.atleast_2d(array.squeeze() if array.ndim > 2 else array)
+        return super().over(flat, None)
 
     def __getitem__(self, key: Any) -> Any:
         part = self.getA()[key]
