@@ -14,7 +14,7 @@ from .._arguments import Floats, real_array
 from ..distributions.base import Check
 from ..distributions.interface import formulas
 from ..errors import TraceError, collecting_warnings
-from ..trace import call_traced, expressions, symbols
+from ..trace import Expr, call_traced, expressions, symbols
 from ..trace.graph import settle
 from .compilation import CompiledModel
 from .law import Law

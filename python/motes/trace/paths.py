@@ -36,6 +36,8 @@ from motes.trace.protocols import BRANCH, Handlers, Traced
 from motes.trace.scalars import logical_and, logical_not, logical_or, truth
 
 MAX_PATHS = 1024
+#: Over all the runs. Long ways would take minutes to reach the limit of their number.
+_MAX_ANSWERS = 12 * MAX_PATHS
 #: The most turns of a loop that has to be written out.
 MAX_UNROLLED = 100
 #: The plan for a site whose sides are never joined. Lower levels are a loop's: see `flow`.
@@ -274,7 +276,7 @@ def explore(
     """
     trace = tracing()
     outer, run = trace.run, Run([], turn)
-    results, faults = [], []
+    results, faults, n_answers = [], [], 0
     try:
         for _ in range(MAX_PATHS):
             trace.run = run
@@ -289,16 +291,20 @@ def explore(
                 note_error(error, [site] if site else [], gently=True)
             faults += run.faults
             answers = run.answers
+            n_answers += len(answers)
             while answers and not answers[-1]:
                 answers.pop()
             if not answers:
                 return results, faults
+            if n_answers > _MAX_ANSWERS:
+                break
             run = Run([*answers[:-1], False], turn, run.draws)
     finally:
         trace.run = outer
     raise explain(
-        f"there are over {MAX_PATHS} ways through its branches. They are followed one by one if "
-        "the source cannot be found, or if they leave lists, strings or shapes that differ",
+        f"there are over {MAX_PATHS} ways through its branches, or fewer and long ones. They are "
+        "followed one by one if the source cannot be found, or if they leave lists, strings or "
+        "shapes that differ",
         "define the function in a file or a notebook, let both sides of each branch give numbers "
         "or arrays of one shape, or use np.where",
         site[:2] if site else trace.place,

@@ -61,9 +61,17 @@ def _functions(text: str) -> dict[int, list[tuple[Function, str]]]:
     return found
 
 
+def _fenced(lines: list[str], number: int) -> str:
+    """The block of code around a line of a Markdown page, with its lines where they were."""
+    fences = [at for at, line in enumerate(lines) if line.startswith("```")]
+    start = max((at + 1 for at in fences if at < number), default=len(lines))
+    return "\n" * start + "".join(lines[start : min((f for f in fences if f >= start), default=0)])
+
+
 def find_function(code: CodeType) -> tuple[Function, str] | None:
     """A copy of the tree that `code` was compiled from, and its class's name, if it can be had."""
-    candidates = _functions("".join(source_lines(code.co_filename))).get(code.co_firstlineno, [])
+    lines, first = source_lines(code.co_filename), code.co_firstlineno
+    candidates = (_functions("".join(lines)) or _functions(_fenced(lines, first))).get(first, [])
     # pytest changes the code of a function that asserts.
     is_test = any("@pytest_ar" in part.co_names for part in nested_code(code))
     for node, owner in candidates:
