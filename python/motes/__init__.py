@@ -28,8 +28,8 @@ from .distributions import (
     Uniform,
 )
 from .errors import FilterError, MotesWarning, TraceError
-from .filtering import Filter, Forecast, Result, load
-from .fitting import Candidate, Fit, fit
+from .filtering import Filter, Forecast, Reordering, Result, load
+from .fitting import Candidate, Fit, Posterior, Profile, fit, sample
 from .grid import PointMassFilter, PointMassResult
 from .kalman import (
     AdaptiveKalmanFilter,
@@ -125,8 +125,11 @@ __all__ = [
     "PointMassFilter",
     "PointMassResult",
     "Poisson",
+    "Posterior",
+    "Profile",
     "Recovery",
     "RegularizedParticleFilter",
+    "Reordering",
     "Result",
     "RobustKalmanFilter",
     "RobustResult",
@@ -155,6 +158,7 @@ __all__ = [
     "regularize",
     "resample",
     "run_many",
+    "sample",
     "sde",
     "selection",
     "wrap_angle",

@@ -1,16 +1,19 @@
-from collections.abc import Sequence
-from typing import final
+from collections.abc import Iterable, Sequence
+from typing import TypeVar, final
 
 import numpy as np
 from numpy.typing import NDArray
 
 _Floats = NDArray[np.float64]
+_Node = TypeVar("_Node")
 
 __version__: str
 SIMD_LEVEL: str
 MAX_THREADS: int
+BLOCK: int
 
 def default_threads() -> int: ...
+def walk(roots: Iterable[_Node]) -> list[_Node]: ...
 
 @final
 class Program:
@@ -25,12 +28,14 @@ class Program:
         n_shared: int,
     ) -> Program: ...
     def bound(self, values: _Floats) -> Program: ...
-    def at(self, values: _Floats) -> list[float]: ...
+    def at(self, values: _Floats, shared: _Floats) -> _Floats: ...
     def evaluate(self, varying: _Floats, shared: _Floats, seed: int = 0) -> _Floats: ...
 
 @final
 class Pacer:
-    def __new__(cls, longest: float, ladder: tuple[Program, _Floats] | None) -> Pacer: ...
+    def __new__(
+        cls, longest: float, marks: bool, ladder: tuple[Program, _Floats] | None
+    ) -> Pacer: ...
 
 _Field = tuple[str, list[int], str, bool]
 
@@ -57,7 +62,7 @@ class Engine:
     ) -> int: ...
     def try_step(
         self, last: object, y: object, t: object, u: object
-    ) -> tuple[float, _Floats] | None: ...
+    ) -> tuple[float, _Floats, float] | None: ...
     def run_many(
         self,
         rows: _Floats,
@@ -118,10 +123,53 @@ class GaussianEngine(Engine):
         tails: float | None,
         patience: int,
         relinearisations: int,
+        diffuse: Sequence[int],
     ) -> GaussianEngine: ...
+    def flat(self) -> list[float]: ...
+    def set_flat(self, flat: list[float]) -> None: ...
+    def flat_rows(self) -> int: ...
+    def smooth_start(self, rows: _Floats, mean: _Floats, cov: _Floats) -> None: ...
     def snapshot(self) -> tuple[_Floats, _Floats, list[int]]: ...
     def restore(self, mean: _Floats, factor: _Floats, streaks: list[int]) -> None: ...
     def smoother(self) -> GaussianSmoother: ...
+
+def stationary_cov(transition: _Floats, noise: _Floats) -> _Floats | None: ...
+
+@final
+class Binder:
+    def __new__(cls, checks: Program, stationary: Program) -> Binder: ...
+    def complete(self, values: _Floats) -> int | None: ...
+
+@final
+class Gradient:
+    def __new__(
+        cls,
+        stages: Sequence[object],
+        joint: object,
+        wide: list[float],
+        is_diffuse: bool,
+        row_len: int,
+    ) -> Gradient: ...
+    def run(
+        self, values: _Floats, rows: _Floats, first: float, gradient: _Floats | None
+    ) -> float: ...
+
+@final
+class Chain:
+    def __new__(cls, seed: int, point: list[float], density: float) -> Chain: ...
+    @property
+    def turn(self) -> int: ...
+    @property
+    def failures(self) -> int: ...
+    def retune(self, step: float) -> None: ...
+    def run(
+        self,
+        density: object,
+        proposal: tuple[_Floats, _Floats, float, float | None],
+        stop: int,
+        seconds: float,
+        out: _Floats,
+    ) -> None: ...
 
 @final
 class GaussianSmoother:

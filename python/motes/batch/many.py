@@ -17,6 +17,7 @@ from .._memory import require_memory
 from ..errors import FilterError, collecting_warnings, warn
 from ..filtering import Filter, Result, driver_of
 from ..filtering.base import Filtered
+from ..filtering.hiding import visible
 from ..filtering.progress import in_background
 from ..model import BatchModel, Model, compiled
 from ..model.clock import Clock
@@ -162,6 +163,8 @@ def run_many(
         jobs = [(fresh(filter), part, seed, 1) for part in batch.split(_JOBS)]
         parts = list(each(_run, jobs, executor))
     outcomes = [outcome for found, _ in parts for outcome in found]
+    if (layout := driver_of(filter).layout).carried:
+        outcomes = [visible(outcome, layout) for outcome in outcomes]
     results = dict(zip(keys, outcomes, strict=True)) if isinstance(series, Mapping) else outcomes
     if warned := sorted(pair for _, messages in parts for pair in messages.items()):
         warn(f"in series {keys[warned[0][0]]!r}{_and_others(len(warned))}, {warned[0][1]}")
@@ -267,7 +270,7 @@ def _values(filter: Filter, params: Any, keys: Sequence[Any]) -> Floats:
             f"params has {len(params)} entries; {len(keys)} are needed, one for each series"
         )
     inside = compiled(model)
-    values = np.empty((len(keys), inside.parameters.size))
+    values = np.empty((len(keys), len(inside.values)))
     for index, own in enumerate(params):
         try:
             values[index] = inside.parameters.changed(inside.values, own)

@@ -16,9 +16,11 @@ from typing import Any
 import motes
 
 from ..errors import TraceError
+from ..filtering import driver_of
 from ..fitting.filters import AnyModel
 from ..fitting.maximum_likelihood import family_of
 from ..io.options import Say, listed, shown
+from ..model.layout import Described, Layout, layout_of
 
 _USABLE = AnyModel | motes.Filter | motes.Candidate
 _SHORT_NAMES = {"kf": "kalman", "ekf": "extended-kalman", "ukf": "unscented-kalman"}
@@ -56,7 +58,7 @@ def find_model(spec: str, settings: dict[str, Any], say: Say, *, several: bool =
     With `several`, the file may define a list or a dict of them.
     """
     if found := model_file(spec):
-        value = _defined(*found)
+        value = defined(*found)
         if callable(value):
             value = _called(spec, value, settings)
         elif settings:
@@ -92,18 +94,24 @@ def observed_count(subject: Any) -> int | None:
     """How many values a row the subject takes, if that is known before it is fitted."""
     if isinstance(subject, motes.Candidate):
         subject = family_of(subject).first
-    layout = getattr(subject, "_layout", None)
+    layout = _layout(subject)
     return None if layout is None else int(layout.n_observed)
 
 
 def check_inputs(subject: Any, given: int) -> None:
-    layout = getattr(subject, "_layout", None)
+    layout = _layout(subject)
     if layout is not None and layout.n_inputs != given:
         raise ValueError(
             f"the model reads {layout.n_inputs} inputs a row, and --input names {given} columns"
         )
     if given and (subject is None or isinstance(subject, str)):
         raise ValueError("the ready models read no inputs; --input needs --model file.py:name")
+
+
+def _layout(subject: Any) -> Layout | None:
+    if isinstance(subject, motes.Filter):
+        return driver_of(subject).layout
+    return layout_of(subject) if isinstance(subject, Described) else None
 
 
 def filter_kinds() -> dict[str, type[motes.Filter]]:
@@ -179,7 +187,7 @@ def _builds_model(function: Any) -> bool:
     return callable(function) and "Model" in str(inspect.signature(function).return_annotation)
 
 
-def _defined(file: Path, name: str) -> Any:
+def defined(file: Path, name: str) -> Any:
     path = file.resolve()
     # Compiled here rather than imported, which would leave a cache beside the user's file.
     code = compile(file.read_bytes(), str(path), "exec", dont_inherit=True)

@@ -27,8 +27,9 @@ from ..filtering.smoothing import Smoothing
 from ..model.layout import DT, T
 from ..model.parameters import NO_VALUES
 from ..model.rows import row_times
-from ..particle.cloud import Cloud
+from ..particle.cloud import Cloud, matched_draws
 from ..particle.collapse import CollapseWatch
+from ..particle.forecasting import side_seed
 from .model import JUMP
 from .paths import PathPrograms
 
@@ -92,6 +93,17 @@ class BranchingEngine(Engine):
 
     def states(self) -> Floats:
         return self.native.paths()[:, : self.layout.n_states]
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        """Each path keeps what it holds beside its state, and all get the same weight."""
+        counters, (paths, weights, _, past) = self.native.snapshot()
+        count, paths = len(weights), paths.copy()
+        states = matched_draws(mean, cov, count, side_seed(counters[0], "reset", counters[1]))
+        paths[: states.size] = states.ravel()
+        # A block of weights is tallied by its largest logarithm, its sum, and its sum of squares.
+        sums = np.diff([*range(0, count, _core.BLOCK), count])
+        tallies = np.outer(sums, [0.0, 1.0, 1.0]).ravel()
+        self.native.restore(counters, [paths, np.ones(count), tallies, past])
 
     def watches(self) -> list[Watch]:
         controlled = self._settings["mode"] == "controlled"

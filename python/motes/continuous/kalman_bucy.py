@@ -17,6 +17,7 @@ from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
 from ..distributions.algebra import ZERO, select, vector
+from ..distributions.factor import leading_replaced
 from ..distributions.interface import formulas
 from ..filtering.base import Filter
 from ..filtering.driver import Driver
@@ -130,6 +131,10 @@ class JointEngine(Engine):
     def estimate(self, clock: Clock) -> tuple[Floats, Floats]:
         (mean, cov), n = self.native.estimate(), self.layout.n_states
         return mean[:n], cov[:n, :n].copy()
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        state = self._inner.snapshot()
+        self._inner.restore(state | leading_replaced(state["mean"], state["factor"], mean, cov))
 
     def shown(self, columns: Columns, rows: Floats) -> Columns:
         n = self.layout.n_states

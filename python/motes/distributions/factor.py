@@ -36,6 +36,8 @@ def fault_of(cov: Floats) -> str | None:
     variances = np.diagonal(cov, axis1=-2, axis2=-1)
     if (variances < 0).any():
         return f"positive semi-definite, but it has the variance {variances.min():g}"
+    if np.count_nonzero(cov) == np.count_nonzero(variances):
+        return None
     scale = np.sqrt(variances)
     bound = scale[..., :, None] * scale[..., None, :]
     asymmetry = np.abs(cov - np.swapaxes(cov, -1, -2))
@@ -58,6 +60,11 @@ def check_covariance(name: str, cov: Floats) -> None:
 
 def constant_factor(cov: Floats) -> Floats:
     """L with L L' = cov, of shape (n, rank); lower triangular if cov is regular."""
+    if np.count_nonzero(cov) == np.count_nonzero(live := cov.diagonal() > 0):
+        scale = np.sqrt(variances := cov.diagonal()[live])
+        factor = np.zeros((len(cov), len(scale)))
+        factor[live, range(len(scale))] = scale * np.sqrt(variances / (scale * scale))
+        return factor
     for tried in (cov, _nudged(cov)):
         scale = np.sqrt(np.maximum(np.diag(tried), 0))
         live = scale > 0
@@ -87,7 +94,7 @@ def _cholesky(cov: Exprs, explained: float) -> tuple[Exprs, Expr, list[tuple[Exp
     """Also what is left of each entry, its squared scale, and whether the factor has taken it."""
     n = len(cov)
     rows = [[ZERO] * n for _ in range(n)]
-    sound, rests = [], []
+    sound, rests, is_filled = [], [], [False] * n
     for j in range(n):
         pivot = _less(cov[j, j], inner(rows[j][:j], rows[j][:j]))
         regular = pivot > explained * cov[j, j]
@@ -96,6 +103,9 @@ def _cholesky(cov: Exprs, explained: float) -> tuple[Exprs, Expr, list[tuple[Exp
         rows[j][j] = select(regular, apply("sqrt", pivot), 0.0)
         inverse = select(regular, 1.0 / rows[j][j], 0.0)
         for i in range(j + 1, n):
+            if cov[i, j].constant == cov[j, i].constant == 0 and not is_filled[i]:
+                continue
+            is_filled[i] = True
             rest = _less(cov[i, j], inner(rows[i][:j], rows[j][:j]))
             rows[i][j] = product(rest, inverse)
             bound = cov[i, i] * cov[j, j]
@@ -144,3 +154,19 @@ def _ratio(a: Expr, b: Expr) -> Expr:
 
 def _less(a: Expr, b: Expr) -> Expr:
     return a if b.constant == 0 else a - b
+
+
+def square_factor(cov: Floats) -> Floats:
+    """As `constant_factor`, with columns of zeros to make it square."""
+    root, found = np.zeros(cov.shape), constant_factor(cov)
+    root[:, : found.shape[1]] = found
+    return root
+
+
+def leading_replaced(whole: Floats, factor: Floats, mean: Floats, cov: Floats) -> dict[str, Floats]:
+    """A Gaussian's "mean" and "factor", with new first components, independent of the rest."""
+    n, joined = len(mean), np.zeros((len(whole), len(whole)))
+    joined[:n, :n] = square_factor(cov)
+    if n < len(whole):
+        joined[n:, n:] = square_factor(factor[n:] @ factor[n:].T)
+    return {"mean": np.append(mean, whole[n:]), "factor": joined}

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from ..trace import Expr
+from ..trace import Expr, Key, from_record, substitute, to_record
 from .algebra import Exprs
 from .base import Check, Distribution, Noise, Outcome, Support
 from .circular import circular_log_density
@@ -103,6 +103,19 @@ class Formulas:
     def ignores_turns(self, index: int) -> bool:
         """Whether its density plainly scores this component on the line, even if it is an angle."""
         return self._of._ignores_turns(index)
+
+    def replacing(self, replacements: Mapping[Key, Expr]) -> Distribution:
+        """The same, with expressions in place of some of its symbols."""
+
+        def replaced(name: str, part: Any) -> Any:
+            if isinstance(part, Distribution):
+                return formulas(part).replacing(replacements)
+            if name == "graph":
+                return to_record(substitute(from_record(part), replacements))
+            return [replaced(name, it) for it in part] if isinstance(part, list) else part
+
+        record = self._of._to_record()
+        return self._of._from_record({name: replaced(name, it) for name, it in record.items()})
 
     def evened(self) -> Distribution:
         """The same, but that a mixture takes each of its components equally often."""

@@ -94,3 +94,15 @@ class MultivariateNormal(Distribution, tag="MultivariateNormal"):
             regular = self._root.shape[1] == self.size and not fault_of(values)
             return [Check(const(regular), complaint)]
         return [Check(pivot != 0, complaint) for pivot in self._pivots]
+
+
+class KnownFactorNormal(MultivariateNormal, tag="KnownFactorNormal"):
+    """`cov` comes with a factor `root`, whose diagonal is short or has a 0 if it is singular."""
+
+    def __init__(self, mean: Any, cov: Any, root: Any) -> None:
+        Distribution.__init__(self)
+        self._centre = list(self._take("mean", mean).flat)
+        self.shape = (n := len(self._centre),)
+        self._matrix = self._take("cov", cov, ndim=2).reshape(n, n)
+        self._root = self._take("root", root, ndim=2).reshape(n, -1)
+        self._pivots = [*self._root.diagonal(), *[const(0.0)] * (self._root.shape[1] < n)]

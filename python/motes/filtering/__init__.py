@@ -3,6 +3,7 @@
 from .base import Filter, driver_of
 from .checkpoint import load
 from .forecast import Forecast
+from .reordering import Reordering
 from .result import Result
 
-__all__ = ["Filter", "Forecast", "Result", "driver_of", "load"]
+__all__ = ["Filter", "Forecast", "Reordering", "Result", "driver_of", "load"]

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from .._arguments import Floats, whole_number
 from .._records import Record, Recordable
+from ..errors import FilterError
 from ..model.clock import Clock
 from ..model.layout import K
 from ..model.rows import blank_rows, first_row, next_row, predicted_row, series_rows, updated_row
@@ -22,6 +23,8 @@ from . import checkpoint
 from .driver import Driver
 from .engine import Engine
 from .forecast import Forecast
+from .hiding import visible
+from .losing import MISSED
 from .result import Result
 from .smoothing import Smoothing
 
@@ -42,14 +45,17 @@ else:
 
 
 def exclusive(verb: Callable[Concatenate[_F, _P], _R]) -> Callable[Concatenate[_F, _P], _R]:
-    """Refuse a call while another thread is using the same filter."""
+    """Refuse a call while another thread is using the same filter, and hide what is hidden."""
 
     @functools.wraps(verb)
     def guarded(self: _F, /, *args: _P.args, **kwargs: _P.kwargs) -> _R:
         if not (lock := self._driver.lock).acquire(False):
             raise RuntimeError(_BUSY)
         try:
-            return verb(self, *args, **kwargs)
+            return visible(verb(self, *args, **kwargs), self._driver.layout)
+        except FilterError as error:
+            visible(error, self._driver.layout)
+            raise
         finally:
             lock.release()
 
@@ -126,13 +132,15 @@ class Filter(Recordable, Generic[Filtered, Smoothed]):
         try:
             # Reading a row in Python takes several times as long as a Kalman filter's step.
             last, origin, _, drift = driver.clock
-            plain = last is not None and origin is None and not drift and not driver.watches
+            plain = last is not None and origin is None and not drift and driver.is_idle
             if (
                 plain
                 and driver.steps_directly
                 and (taken := driver.engine.native.try_step(last, y, t, u))
             ):
                 driver.clock = tuple.__new__(Clock, (taken[1], None, (), 0.0))
+                if taken[2] > MISSED:
+                    driver.wake(taken[1], taken[2])
                 return taken[0]  # type: ignore[no-any-return]
             row, origin = next_row(driver.layout, driver.clock, y, t, u)
             if last is None:
@@ -169,13 +177,27 @@ class Filter(Recordable, Generic[Filtered, Smoothed]):
     @exclusive
     def mean(self) -> Floats:
         """The current estimate, (n_states,)."""
-        return driver_of(self).current().estimate(self._driver.clock)[0]
+        driver = driver_of(self)
+        return driver.current().estimate(driver.clock)[0][: driver.layout.n_shown]
 
     @property
     @exclusive
     def cov(self) -> Floats:
         """The current estimate's covariance, (n_states, n_states)."""
-        return driver_of(self).current().estimate(self._driver.clock)[1]
+        driver, n = driver_of(self), self._driver.layout.n_shown
+        return driver.current().estimate(driver.clock)[1][:n, :n]
+
+    @exclusive
+    def reset(self, mean: ArrayLike, cov: ArrayLike) -> None:
+        """Put the filter at this estimate: for a new track, or after clipping to a constraint.
+
+        It stays at its row, and keeps all else that it has learnt. Go on with `step`, or with
+        `run(resume=True)`. If it has taken no row, the estimate stands for the prior in its next
+        run. Particles are drawn anew from a Gaussian, to have just this mean and covariance.
+
+        >>> kalman.reset(np.maximum(kalman.mean, 0), kalman.cov)
+        """
+        self._driver.reset(mean, cov)
 
     @exclusive
     def smooth(
@@ -207,7 +229,8 @@ class Filter(Recordable, Generic[Filtered, Smoothed]):
     def __repr__(self) -> str:
         last = self._driver.clock.row
         place = "at the prior" if last is None else f"at row {last[K]:.0f}"
-        return f"<{type(self).__name__} of {', '.join(self._driver.layout.names)}; {place}>"
+        names = self._driver.layout.names[: self._driver.layout.n_shown]
+        return f"<{type(self).__name__} of {', '.join(names)}; {place}>"
 
     @exclusive
     def _to_record(self) -> Record:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,10 +21,22 @@ from ..model.clock import Clock
 from ..model.layout import K
 from ..model.rows import first_row, row_times
 from .engine import Columns, Engine, Recorder, Watch
+from .hiding import checked_estimate
 from .progress import Progress
 from .result import Result
 
 E_co = TypeVar("E_co", bound=Engine, covariant=True)
+
+#: An idle watch sees one row in so many, of an engine that reports no surprise.
+_GLANCE = 16
+
+
+class Mark(NamedTuple):
+    """Where a filter stood."""
+
+    clock: Clock
+    state: Record | None
+    pending: tuple[Floats, Floats] | None
 
 
 class Driver(Generic[E_co]):
@@ -33,6 +45,7 @@ class Driver(Generic[E_co]):
     Attributes:
         name: the filter's, for messages.
         settings: the arguments of the filter's constructor, by name.
+        is_idle: whether no watch needs to see a row that is no surprise.
         is_watched: if it is set to False, the filter gives none of its watches' warnings.
     """
 
@@ -40,18 +53,23 @@ class Driver(Generic[E_co]):
         self.name, self.settings, self._make_engine = name, settings, make_engine
         self.engine = make_engine()
         self.layout = self.engine.layout
+        if not self.engine.starts_diffuse:
+            self.layout.refuse_diffuse(name)
         #: Whether the core may read a step's arguments itself.
         self.steps_directly = self.engine.is_direct and not self.layout.stacks
         self.clock = Clock()
         self.lock = threading.RLock()
         self.is_watched = True
         self.watches: list[Watch] = []
+        self.is_idle = True
+        #: What `reset` gave a filter that has taken no row, to stand for its prior.
+        self._pending: tuple[Floats, Floats] | None = None
         self._entry: Columns | None = None
 
     def twin(self, *, moved: bool = True) -> Driver[E_co]:
         """One to run on the side, without warnings: where this one is, or else at the prior."""
         other = Driver(self.name, self._make_engine, self.settings)
-        other.is_watched = False
+        other.is_watched, other._pending = False, self._pending if self.clock.row is None else None
         if moved:
             other.engine.seed = self.engine.seed
         if moved and self.clock.row is not None:
@@ -67,13 +85,37 @@ class Driver(Generic[E_co]):
 
     def begin(self, row: Floats) -> None:
         """Go back to the prior, at this row 0."""
-        if not self.engine.is_seeded and self.clock.row is not None:
-            self.engine.seed = seed_bits(None)
+        if self.clock.row is not None:
+            self._pending = None
+            self.engine.seed = self.engine.seed if self.engine.is_seeded else seed_bits(None)
         try:
             self.engine.start(row)
         except StepFailure as failure:
             raise self._error(failure, row, "start") from None
-        self.clock, self.watches = Clock(), self.engine.watches() if self.is_watched else []
+        if self._pending is not None:
+            self.engine.reset(*self._pending)
+        self.clock = Clock()
+        self._watch(self.engine.watches())
+
+    def reset(self, mean: Any, cov: Any) -> None:
+        """The arguments are the user's."""
+        estimate = checked_estimate(self.layout, mean, cov)
+        try:
+            self.current().reset(*estimate)
+        except NotImplementedError as reason:
+            raise NotImplementedError(f"{self.name} cannot be reset: {reason}") from None
+        except StepFailure as failure:
+            raise ValueError(f"cannot reset: {failure.args[-1]}") from None
+        self._pending = estimate if self.clock.row is None else None
+
+    def mark(self) -> Mark:
+        state = None if self.clock.row is None else self.engine.snapshot()
+        return Mark(self.clock, state, self._pending)
+
+    def rewind(self, mark: Mark) -> None:
+        if mark.state is not None:
+            self.engine.restore(mark.state)
+        self.clock, self._pending = mark.clock, mark.pending
 
     def step(self, row: Floats, origin: int | None, *, predict: bool) -> float:
         """Take one row, and return its log-likelihood."""
@@ -92,7 +134,7 @@ class Driver(Generic[E_co]):
             # Also after Ctrl-C, which may come once the row has been taken.
             if engine.native.rows_run > before:
                 self.clock = clock.at(row, origin) if predict else Clock(row, origin, *clock[2:])
-        self.review(columns, int(row[K]))
+        self.review(columns, rows)
         return float(columns["log_likelihoods"][0])
 
     def run(
@@ -106,7 +148,7 @@ class Driver(Generic[E_co]):
         columns = self.engine.new_columns(len(rows))
         result = self.fill(columns, rows, origin, resume, recorders)
         if len(rows):
-            self.review(columns, int(rows[0, K]))
+            self.review(columns, rows)
         return result
 
     def fill(
@@ -166,11 +208,22 @@ class Driver(Generic[E_co]):
             driver.clock = Clock()
         return values
 
-    def review(self, columns: Columns, first_row: int) -> None:
+    def review(self, columns: Columns, rows: Floats) -> None:
         """Show the watches these rows."""
-        for watch in list(self.watches):
-            if not watch.review(columns, first_row):
-                self.watches.remove(watch)
+        if self.watches:
+            shown, first = columns | {"rows": rows}, int(rows[0, K])
+            self._watch([watch for watch in self.watches if watch.review(shown, first)])
+
+    def wake(self, row: Floats, surprise: float) -> None:
+        """After a row that no watch saw. An engine that cannot tell is looked at now and then."""
+        if surprise < math.inf or not row[K] % _GLANCE:
+            for watch in self.watches:
+                watch.wake()
+            self._watch(self.watches)
+
+    def _watch(self, watches: list[Watch]) -> None:
+        self.watches = watches if self.is_watched else []
+        self.is_idle = all(watch.is_idle for watch in self.watches)
 
     def _take(
         self,
@@ -187,8 +240,8 @@ class Driver(Generic[E_co]):
         engine.check(rows, fresh)
         if fresh and len(rows):
             self.begin(rows[0])
-        elif fresh:
-            self.clock = Clock()
+        elif fresh and self.clock.row is not None:
+            self.clock, self._pending = Clock(), None
         before, done = native.rows_run, 0
         try:
             with Progress(len(rows), self.name) as progress:
@@ -226,6 +279,8 @@ class Driver(Generic[E_co]):
         started = self.clock.row is not None
         record = {"settings": self.settings, **self.clock.to_record()}
         record["state"] = self.engine.snapshot() if started else None
+        if not started and self._pending is not None:
+            record["reset"] = [it[(slice(self.layout.n_shown),) * it.ndim] for it in self._pending]
         for watch in self.watches if started else ():
             record |= watch.to_record()
         return record
@@ -235,5 +290,6 @@ class Driver(Generic[E_co]):
         if record["row"] is not None:
             self.clock = Clock.from_record(record, self.layout)
             self.engine.restore(record["state"])
-            watches = self.engine.watches() if self.is_watched else []
-            self.watches = [watch for watch in watches if watch.restore(record)]
+            self._watch([watch for watch in self.engine.watches() if watch.restore(record)])
+        elif "reset" in record:
+            self.reset(*record["reset"])

@@ -42,7 +42,18 @@ class Watch(ABC):
 
     @abstractmethod
     def review(self, columns: Columns, first_row: int) -> bool:
-        """Returns whether it wants to see further rows. The columns may be used again."""
+        """Returns whether it wants to see further rows. The columns may be used again.
+
+        They are the native fields, the "log_likelihoods" and the "rows".
+        """
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it need see no row until one is a surprise, when it is told to `wake`."""
+        return False
+
+    def wake(self) -> None:
+        return
 
     def to_record(self) -> Record:
         """What it adds to a filter's record."""
@@ -77,6 +88,8 @@ class Engine(ABC):
     rebinds: ClassVar[bool] = False
     #: Whether `native` can run many series at once, on copies of itself.
     runs_many: ClassVar[bool] = False
+    #: Whether it can start from a prior that is diffuse.
+    starts_diffuse = False
     #: Whether `native` takes the user's rows as they are, so that a step may go straight to it.
     is_direct = True
 
@@ -101,6 +114,10 @@ class Engine(ABC):
     @abstractmethod
     def smooth(self, task: Smoothing) -> Result:
         """Run `task.forward`, and go back. The filter is left at the last row."""
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        """Hold this estimate, which is sound, in place of the one that it has."""
+        raise NotImplementedError("its state is more than a mean and a covariance can give")
 
     def forecast(self, driver: Driver[Engine], rows: Floats, origin: int | None) -> Forecast:
         """By default, the predictions of a copy that runs on through the empty rows."""

@@ -37,8 +37,8 @@ def in_background(leaving: threading.Event) -> Iterator[None]:
 class Progress:
     """Appears after a second and clears itself at the end. MOTES_PROGRESS=0 turns it off."""
 
-    def __init__(self, total: int, label: str) -> None:
-        self._total, self._label = total, label
+    def __init__(self, total: int, label: str, unit: str = "rows") -> None:
+        self._total, self._label, self._unit = total, label, unit
         self._started = time.monotonic()
         self._next_draw = self._started + _QUIET_SECONDS
         self._drawn = 0
@@ -61,7 +61,8 @@ class Progress:
         bar = "#" * (_WIDTH * done // self._total)
         left = (now - self._started) * (self._total - done) / done
         self._draw(
-            f"{self._label} [{bar:-<{_WIDTH}}] {done:,}/{self._total:,} rows, {left:.0f} s left"
+            f"{self._label} [{bar:-<{_WIDTH}}] {done:,}/{self._total:,} {self._unit}, "
+            f"{left:.0f} s left"
         )
 
     def _draw(self, line: str) -> None:

@@ -55,4 +55,5 @@ class Signal:
 def _noiseless(model: Any) -> Any:
     if not isinstance(model, Model) or compiled(model).observation.why_no_mean():
         raise ValueError("the model's observation has no mean, so there is no signal to give")
+    compiled(model).layout.refuse_previous("the signal")
     return compiled(model).fixed(compiled(model).observation.noiseless_mean())

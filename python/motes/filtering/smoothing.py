@@ -43,7 +43,7 @@ class Parts:
         """Of the sub-steps' entries, each row's last, or its largest if the field peaks."""
         if len(self.rows) == self._count:
             return columns
-        starts = np.flatnonzero(np.diff(self.rows[:, K], prepend=-1))
+        starts = np.flatnonzero(np.diff(np.floor(self.rows[:, K]), prepend=-1))
         ends = np.append(starts[1:], len(self.rows)) - 1
         return {
             name: np.maximum.reduceat(values, starts) if name in self._peaks else values[ends]
@@ -82,7 +82,7 @@ class Smoothing:
         if len(self.rows):
             # The lengths of sub-steps are not the data's spacing.
             driver.clock = Clock().after(self._given, self.origin)
-            driver.review(self._parts.by_row(self.columns), 0)
+            driver.review(self._parts.by_row(self.columns), self._given)
         return result
 
     def backward(self) -> None:

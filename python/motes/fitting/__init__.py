@@ -1,6 +1,9 @@
 """Learning a model's parameters from data."""
 
-from .likelihood import Fit
 from .maximum_likelihood import Candidate, fit
+from .posterior import Posterior
+from .profile import Profile
+from .result import Fit
+from .sampling import sample
 
-__all__ = ["Candidate", "Fit", "fit"]
+__all__ = ["Candidate", "Fit", "Posterior", "Profile", "fit", "sample"]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import combinations
 
@@ -12,8 +11,8 @@ import numpy as np
 from .._arguments import Floats
 from .search import Search
 
-#: The step of the second differences, in widths.
-_STEP = 0.05
+#: The step of the cost's second differences, and of its gradient's first, in widths.
+_STEP, _SLOPE_STEP = 0.05, 1e-3
 #: A direction that bends less than this, with each coordinate alone bending by 1, is flat.
 _FLAT = 2e-5
 #: A cost this near the lowest counts as the lowest: the point is within 0.05 standard errors.
@@ -45,9 +44,43 @@ class Summit:
         return cls(values, np.full(len(values), np.nan), failure)
 
 
-def examine(search: Search) -> Summit:
-    """For a smooth cost, by finite differences."""
+def clear_peak(search: Search) -> Summit | None:
+    """From the gradient alone, if the data determine every parameter well inside its bounds."""
+    space, centre, scales = search.space, search.point, 1 / search.last_widths
+    slope = search.with_slope(centre)[1]
+    for _ in range(3):
+        steps = 0.1 * _SLOPE_STEP / scales
+        found = [search.with_slope(centre + step) for step in np.diag(steps)]
+        bend = ([it if cost < math.inf else it * np.nan for cost, it in found] - slope) / steps[
+            :, None
+        ]
+        if not (np.isfinite(bend).all() and (bend.diagonal() > 0).all()):
+            return None
+        # The widths were measured at the start, and may have been far from those here.
+        bend, before, scales = (bend + bend.T) / 2, scales, np.sqrt(bend.diagonal())
+        if (np.abs(np.log10(scales / before)) < 1).all():
+            break
+    else:
+        return None
+    if np.linalg.eigvalsh(bend / np.outer(scales, scales))[0] < 100 * _FLAT:
+        return None
+    inverse = np.linalg.inv(bend)
+    errors, move = np.sqrt(inverse.diagonal()), -inverse @ slope
+    if -slope @ move / 2 > 1e-3 * _NEAR or (errors[space.bounded] > 1).any():
+        return None
+    return Summit(space.values(centre + move), errors * space.slopes(centre))
+
+
+def examine(search: Search, is_exact: bool = False) -> Summit:
+    """For a smooth cost. `is_exact` says that the model fits the data to round-off."""
     space = search.space
+    if is_exact:
+        nearest = space.labels[np.where(space.bounded, search.point - space.start, 0).argmin()]
+        return Summit.unfinished(
+            search,
+            "the model fits the data exactly, so the likelihood grows without limit as "
+            f"{nearest} nears its bound",
+        )
     ends = _bounds_reached(search)
     if unbounded := [space.labels[index] for index, end in ends.items() if end is None]:
         return Summit.unfinished(
@@ -90,57 +123,6 @@ def examine(search: Search) -> Summit:
     return Summit(values, errors, None, remarks)
 
 
-def survey(search: Search, noise_at: Callable[[Floats], float], seed: int) -> Summit:
-    """For a cost with Monte Carlo noise: search roughly, then fit a quadratic to many points.
-
-    The lowest of many noisy costs is merely the luckiest, and differences of near points are all
-    noise. The quadratic spans a region in which the cost rises by several times the noise.
-    """
-    space, size = search.space, len(search.space)
-    noise = noise_at(search.point)
-    for _ in range(5):
-        before, rise = search.lowest, max(1.5, 3 * noise)
-        search.simplex(search.widths(2 * rise), 0.5)
-        noise = noise_at(search.point)
-        search.scan(max(noise, 0.1))
-        if before - search.lowest < 3 * (rise := max(1.5, 3 * noise)):
-            break
-    axes, centre = np.diag(search.widths(2 * rise)), search.point
-    generator = np.random.default_rng(seed)
-    upper = np.triu_indices(size)
-    for turn in range(5):
-        half = generator.normal(size=(max(12, 3 * len(upper[0])), size))
-        half *= generator.uniform(0.5, 1.2, (len(half), 1)) / np.linalg.norm(half, axis=1)[:, None]
-        moves = np.vstack([half, -half, 0.2 * half[::2]])
-        costs = np.array([search(centre + move @ axes) for move in moves])
-        if not np.isfinite(costs).all():
-            axes /= 2
-            continue
-        terms = np.column_stack(
-            [np.ones(len(moves)), moves, moves[:, upper[0]] * moves[:, upper[1]]]
-        )
-        fitted = np.linalg.lstsq(terms, costs - costs.min())[0]
-        bend = np.zeros((size, size))
-        bend[upper] = fitted[1 + size :]
-        strengths, directions = np.linalg.eigh(bend + bend.T)
-        firm = strengths.min() > 0.3 * rise
-        roots = directions / np.sqrt(np.maximum(strengths, 0.3 * rise))
-        move = -roots @ roots.T @ fitted[1 : 1 + size]
-        centre = centre + move @ axes / max(1.0, float(np.linalg.norm(move)))
-        spread = roots.T @ axes
-        if turn and firm and np.linalg.norm(move) < 0.5:
-            errors = np.linalg.norm(spread, axis=0) * space.slopes(centre)
-            remark = f"the log-likelihood has Monte Carlo noise of {noise:.2g}"
-            return Summit(space.values(centre), errors, None, [remark])
-        axes = math.sqrt(2 * rise) * spread
-        axes /= np.maximum(1.0, np.abs(axes[:, space.bounded]).max(axis=1, initial=0) / 2)[:, None]
-    return Summit.unfinished(
-        search,
-        f"no peak stands out from the likelihood's Monte Carlo noise of {noise:.2g}; use more "
-        "particles, or fix a parameter that is at its bound or that the data do not determine",
-    )
-
-
 def _bounds_reached(search: Search) -> dict[int, float | None]:
     """Each parameter whose best value is a bound, with that bound; None if there is no floor."""
     space, ends = search.space, dict[int, float | None]()
@@ -175,6 +157,12 @@ def _at_an_edge(search: Search, free: list[int]) -> bool:
 
 def _differences(search: Search, centre: Floats, axes: Floats) -> tuple[Floats, Floats]:
     """The gradient and the Hessian along `axes`, by central differences."""
+    if search.gradient is not None and len(axes):
+        found = [search.with_slope(centre + _SLOPE_STEP * axis) for axis in (*axes, *-axes)]
+        slopes = np.array([slope if cost < math.inf else slope * np.nan for cost, slope in found])
+        ahead, behind = np.split(slopes @ axes.T, 2)
+        change = (ahead - behind) / (4 * _SLOPE_STEP)
+        return (ahead + behind).mean(axis=0) / 2, change + change.T
     base, steps = search.lowest, _STEP * axes
     ahead = np.array([search(centre + step) - base for step in steps])
     behind = np.array([search(centre - step) - base for step in steps])

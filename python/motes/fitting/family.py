@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats
+from ..batch.execution import fresh
 from ..errors import collecting_warnings
 from ..filtering import Filter, driver_of
 from ..model import Model, parametric
@@ -32,7 +33,15 @@ class Family:
         note: why `build` is called for each value, or None if it is not.
     """
 
-    def __init__(self, build: Callable[..., Any], space: Space, maker: Maker | None = None) -> None:
+    def __init__(
+        self,
+        build: Callable[..., Any],
+        space: Space,
+        maker: Maker | None = None,
+        *,
+        exact: bool = False,
+    ) -> None:
+        """Without a `maker` it takes the cheapest filter that suits, or else the `exact` one."""
         self.space, self._build, self._maker = space, build, maker
         self._model: Model | None = None
         self.note: str | None = None
@@ -48,15 +57,23 @@ class Family:
         if self.is_chosen:
             if not isinstance(built, AnyModel):
                 raise TypeError(f"build must return a motes.Model, but it returned {built!r}")
-            self._maker = suited_filters(built)[0]
+            self._maker = suited_filters(built)[-1 if exact else 0]
         self.first = self._filter(built)
         if self._model and driver_of(self.first).settings.get("model") is not self._model:
             self._model, self.note = None, f"{_REBUILT}, as the filter is not on that one model"
 
+    @property
+    def is_traced(self) -> bool:
+        return self._model is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Once traced it needs none of the user's functions, which may not pickle."""
+        return vars(self) | ({"_build": None, "_maker": None} if self._model else {})
+
     def at(self, values: Floats) -> Filter:
         """ValueError if the model refuses them."""
         if self._model:
-            return self._filter(self._model.with_params(**self.space.by_name(values)))
+            return fresh(self.first, model=self._model.with_params(**self.space.by_name(values)))
         with collecting_warnings():
             return self._filter(self._build(**self.space.params(values)))
 

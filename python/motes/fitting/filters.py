@@ -85,6 +85,8 @@ def suited_filters(model: AnyModel) -> list[Maker]:
     if all(formulas(part).is_gaussian for law in compiled(model).laws for part in law.parts):
         form = compiled(model).observation.gaussian_form
         # A Gaussian filter learns nothing from a noise level that depends on the state.
-        if not form.n_noises and symbols(form.factor).isdisjoint(keys("x", model.n_states)):
+        if not form.n_noises and symbols(form.factor).isdisjoint(
+            keys("x", layout_of(model).n_states)
+        ):
             return [kalman.UnscentedKalmanFilter, particle.ParticleFilter]
     return [particle.ParticleFilter]

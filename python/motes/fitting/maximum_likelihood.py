@@ -11,17 +11,21 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Seed, one_of, seed_bits, whole_number
+from ..batch.execution import is_random
 from ..batch.series import Series, read_series
 from ..errors import FilterError, collecting_warnings, warn
 from ..filtering import driver_of
 from .family import Family
 from .filters import Maker, suited_filters
-from .likelihood import Fit, Likelihood, maximise
+from .likelihood import Likelihood
+from .objective import Objective
+from .peak import Plan, maximise
 from .ready import find_ready
 from .recipes import Evidence
+from .result import Fit
 from .space import Space
 
-_METHODS = ("local", "differential_evolution")
+_METHODS = ("local", "differential_evolution", "iterated_filtering")
 #: A particle filter's log-likelihood exceeds the true one by this much in under 1% of runs.
 _CLEARLY = 5.0
 
@@ -45,6 +49,8 @@ class Candidate:
     method: str = "local"
     burn_in: int = 0
     max_evaluations: int | None = None
+    starts: int = 4
+    iterations: int = 100
 
     def __post_init__(self) -> None:
         if not callable(self.build):
@@ -61,7 +67,9 @@ class Candidate:
         whole_number("burn_in", self.burn_in)
         if self.max_evaluations is not None:
             whole_number("max_evaluations", self.max_evaluations, 1)
-        if one_of("method", self.method, _METHODS) != "local":
+        whole_number("starts", self.starts, 1, 10_000)
+        whole_number("iterations", self.iterations, 1)
+        if one_of("method", self.method, _METHODS) == "differential_evolution":
             for label, width in zip(space.labels, space.high - space.low, strict=True):
                 if width == float("inf"):
                     raise ValueError(f"differential evolution needs two finite bounds for {label}")
@@ -71,7 +79,8 @@ class Candidate:
 
 
 def family_of(candidate: Candidate) -> Family:
-    return Family(candidate.build, candidate._space(), candidate.filter)
+    exact = candidate.method == "iterated_filtering"
+    return Family(candidate.build, candidate._space(), candidate.filter, exact=exact)
 
 
 def fit_candidate(
@@ -79,12 +88,13 @@ def fit_candidate(
 ) -> Fit:
     family = family or family_of(candidate)
     likelihood, size = Likelihood(many, int(candidate.burn_in)), len(family.space)
-    budget = int(candidate.max_evaluations or 2000 * (size + 1) + 200 * size**2)
+    starts, iterations = int(candidate.starts), int(candidate.iterations)
+    usual = 2000 * (size + 1) + 200 * size**2 + starts * iterations
+    plan = Plan(candidate.method, int(candidate.max_evaluations or usual), starts, iterations)
     with collecting_warnings() as warnings:
-        found = maximise(
-            family, likelihood, seed=seed, budget=budget, evolve=candidate.method != "local"
-        )
-    for rival in suited_filters(found.model)[1:] if family.is_chosen else ():
+        found = maximise(Objective(family, likelihood, seed), plan)
+    is_open = family.is_chosen and not is_random(family.first)
+    for rival in suited_filters(found.model)[1:] if is_open else ():
         lead, highest = _lead(rival, family, found, likelihood, seed)
         if highest > found.log_likelihood + _CLEARLY:
             return fit_candidate(replace(candidate, filter=rival), many, seed)
@@ -141,6 +151,8 @@ def fit(
     burn_in: int = 0,
     max_evaluations: int | None = None,
     seed: Seed = 0,
+    starts: int = 4,
+    iterations: int = 100,
 ) -> Fit:
     """Maximum likelihood. A fit that did not converge says so, and gives a `MotesWarning`.
 
@@ -156,7 +168,9 @@ def fit(
         filter: makes the filter from the model. By default it is `KalmanFilter` for a linear model,
             and `ParticleFilter` otherwise. With additive Gaussian noise `UnscentedKalmanFilter` is
             tried first, and kept unless particles explain the data clearly better.
-        method: "local", or "differential_evolution", which first searches the whole of `bounds`.
+        method: "local"; "differential_evolution", which first searches the whole of `bounds`; or
+            "iterated_filtering", in which swarms of particles first carry the parameters.
+        starts, iterations: how many swarms iterated filtering has, and the passes of each.
         burn_in: how many observed rows at the start of each series do not count in the likelihood.
         max_evaluations: of the likelihood, after which the search gives up.
         seed: for differential evolution, and for a particle filter that has no seed of its own.
@@ -192,6 +206,8 @@ def fit(
             method=method,
             burn_in=burn_in,
             max_evaluations=max_evaluations,
+            starts=starts,
+            iterations=iterations,
         )
         layout = driver_of((family := family_of(candidate)).first).layout
         many = read_series(y, times, inputs, layout.n_observed)

@@ -14,10 +14,11 @@ import numpy as np
 from .. import kalman, models
 from ..batch.execution import fresh
 from ..particle import ParticleFilter
-from .likelihood import Fit, Likelihood
+from .likelihood import Likelihood
 from .outliers import find_outliers
 from .patterns import autoregression, find_cycle
 from .recipes import Column, Evidence, Recipe, side_by_side, together
+from .result import Fit
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -18,9 +18,12 @@ from ..kalman import KalmanFilter
 from ..model import CompiledModel, Model, compiled, model_of
 from ..model.law import Law, keys, variables
 from ..trace import Expr, expressions, substitute
-from .curvature import Summit, examine
+from .curvature import Summit
 from .family import Family
-from .likelihood import Fit, Likelihood, cost, raise_at_start
+from .likelihood import Likelihood, raise_at_start
+from .objective import Objective
+from .peak import smooth_peak
+from .result import Fit
 from .search import OutOfEvaluations, Search
 from .space import Space
 
@@ -119,23 +122,23 @@ class Recipe:
         if likelihood.n_rows <= len(space):
             raise ValueError("there are too few rows for it")
         family = Family(partial(self.build, **self.prior), space, self.filter)
-        lowered = cost(family, likelihood, 0)
+        lowered = (objective := Objective(family, likelihood, 0)).cost(0)
         search = Search(lowered, space, _BUDGET)
         if search.lowest == np.inf:
             raise_at_start(lambda: likelihood(family.first, 0))
         try:
             if thorough:
-                search.descend(1e-5)
-                summit = examine(search)
+                summit = smooth_peak(objective, search)
             else:
                 failure = None if search.refine(_ROUGH) else "the likelihood was still rising"
                 summit = Summit.unfinished(search, failure)
         except OutOfEvaluations:
             summit = Summit.unfinished(search, f"it used all of its {_BUDGET:,} evaluations")
         filter = family.at(summit.values)
-        return self._outcome(
+        found = self._outcome(
             space, summit, filter, -lowered(summit.values), likelihood.n_rows, search.evaluations
         )
+        return replace(found, _objective=objective)
 
     def _space(self) -> Space:
         spreads = {name: (0, None) for name in self.start if name.endswith("_std")}

@@ -1,18 +1,20 @@
 """The search for the lowest cost, where the cost is minus a log-likelihood.
 
 A change of 1/2 in that cost is one standard error in any units. So each search first measures how
-far every coordinate must move to change the cost by about that much, and hands scipy a problem
-that is scaled by those widths. All tolerances are then in standard errors.
+far every coordinate must move to change the cost by about that much, and scales the problem
+by those widths. All tolerances are then in standard errors.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats
+from .descent import minimise
 from .space import Space
 
 _ROUNDS = 15
@@ -34,10 +36,17 @@ class Search:
 
     Attributes:
         point, lowest: the best coordinates so far, and their cost.
+        gradient: gives the cost and its gradient by the values, if that can be had.
     """
 
-    def __init__(self, cost: Callable[[Floats], float], space: Space, budget: int) -> None:
-        self.space, self._cost, self._budget = space, cost, budget
+    def __init__(
+        self,
+        cost: Callable[[Floats], float],
+        space: Space,
+        budget: int,
+        gradient: Callable[[Floats], tuple[float, Floats]] | None = None,
+    ) -> None:
+        self.space, self._cost, self._budget, self.gradient = space, cost, budget, gradient
         self.evaluations = self.failures = 0
         self.point, self.lowest = space.start, math.inf
         self._widths = 0.1 * np.where(space.bounded | (space.start == 0), 1.0, np.abs(space.start))
@@ -50,24 +59,68 @@ class Search:
         return cost
 
     def at_values(self, values: Floats) -> float:
-        if self.evaluations >= self._budget:
-            raise OutOfEvaluations
-        self.evaluations += 1
+        self.spend(1)
         cost = self._cost(values) if np.isfinite(values).all() else math.inf
         self.failures += not math.isfinite(cost)
         return cost if math.isfinite(cost) else math.inf
 
-    def descend(self, tolerance: float) -> None:
+    def with_slope(self, point: Floats) -> tuple[float, Floats]:
+        """The cost, and its `gradient` by the coordinates."""
+        assert self.gradient is not None
+        self.spend(1)
+        cost, slope = self.gradient(values := self.space.values(point))
+        self.failures += cost == math.inf
+        if cost < self.lowest:
+            self.point, self.lowest = point.copy(), cost
+        return cost, self.space.pulled_back(values, slope) * self.space.within_reach(point)
+
+    def spend(self, evaluations: int) -> None:
+        if self.evaluations + evaluations > self._budget:
+            raise OutOfEvaluations
+        self.evaluations += evaluations
+
+    def extend(self, evaluations: int) -> None:
+        self._budget += evaluations
+
+    def move_to(self, point: Floats) -> None:
+        """Go on from there, even if a noisy cost was lower elsewhere."""
+        cost = self.at_values(self.space.values(point))
+        if cost < math.inf:
+            self.point, self.lowest = point.copy(), cost
+
+    def descend(self, tolerance: float, is_enough: Callable[[], bool] = bool) -> None:
         """For a smooth cost: until a whole round gains less than `tolerance`."""
         self.scan(tolerance)
         for turn in range(_ROUNDS):
+            if is_enough():
+                return
             before, failures = self.lowest, self.failures
-            self._quasi_newton(self.widths(), math.sqrt(tolerance))
-            if turn and self.failures > failures:
+            if level := self._quasi_newton(self.widths(), math.sqrt(tolerance)):
+                # Level ground needs no further round to confirm it, if the slope is exact.
+                before = self.lowest if self.gradient else before
+            if turn and self.failures > failures and not (level and self.gradient):
                 self.simplex(self.widths(), math.sqrt(tolerance))
             self.scan(tolerance)
             if before - self.lowest < tolerance:
                 return
+
+    def go_straight(self, tolerance: float, far: float) -> bool:
+        """Follow the `gradient`, and say whether that reached level ground.
+
+        Other orders of magnitude are tried first only if the start seems over `far` too high.
+        """
+        widths = self.widths()
+        # Scales first: while a noise level is far off, the others stray to make up for it.
+        for chosen in (self.space.bounded, None):
+            if ((self.with_slope(self.point)[1] * widths) ** 2).sum() / 2 < far:
+                break
+            self.scan(tolerance, chosen)
+            widths = self.widths()
+        return self._quasi_newton(widths, math.sqrt(tolerance))
+
+    @property
+    def last_widths(self) -> Floats:
+        return self._widths
 
     def refine(self, tolerance: float) -> bool:
         """As `descend`, from a good start and without a last round to confirm. Whether it ended."""
@@ -102,13 +155,13 @@ class Search:
             seed=np.random.default_rng(seed),
         )
 
-    def scan(self, noise: float) -> None:
+    def scan(self, noise: float, chosen: Any = None) -> None:
         """Try each parameter at other orders of magnitude, while the cost does not rise.
 
         This finds the scale of the data. It also leaves the plateau on which a noise level is too
         small to matter, where every gradient is 0.
         """
-        for index in range(len(self.space)):
+        for index in range(len(self.space)) if chosen is None else chosen.nonzero()[0]:
             for direction in (1, -1):
                 point, before = self.point.copy(), self.lowest
                 if not self.space.bounded[index] and point[index] == 0:
@@ -159,6 +212,8 @@ class Search:
 
     def _quasi_newton(self, widths: Floats, tolerance: float) -> bool:
         """Whether it reached level ground."""
+        if self.gradient is not None:
+            return minimise(self.with_slope, self.point, widths, 1e-2 * tolerance**2)
         from scipy.optimize import minimize
 
         centre, base = self.point, self.lowest

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats, real_array
+from ..distributions.algebra import ZERO, select
+from ..trace import Expr, apply, compile_program, symbol
 
 #: A bounded parameter's coordinate stays within this of its start: a factor of about 1e43.
 _REACH = 100.0
@@ -65,20 +67,40 @@ class Space:
             [_value(z, *ends) for z, ends in zip(point.tolist(), self._ends, strict=True)]
         )
 
+    def formulas(self, point: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+        """`values` as expressions, and the logarithms of the `slopes`."""
+        pairs = [
+            _formula(z, low, high) for z, (low, high, _) in zip(point, self._ends, strict=True)
+        ]
+        return [value for value, _ in pairs], [slope for _, slope in pairs]
+
+    def values_of_many(self, points: Floats) -> Floats:
+        """As `values`, on the last axis."""
+        keys = [("z", index) for index in range(len(self))]
+        program = compile_program(self.formulas([symbol(*key) for key in keys])[0], keys, [])
+        columns = np.ascontiguousarray(points.reshape(-1, len(self)).T)
+        return program.evaluate(columns, np.empty(0)).T.reshape(points.shape)
+
+    def pulled_back(self, values: Floats, gradient: Floats) -> Floats:
+        """A gradient by the coordinates, from one by the values."""
+        ends = zip(values.tolist(), self._ends, strict=True)
+        return gradient * [_slope(value, low, high) for value, (low, high, _) in ends]
+
+    def within_reach(self, point: Floats) -> Any:
+        """Whether each value still moves with its coordinate."""
+        return ~self.bounded | (np.abs(point - self.start) < _REACH)
+
     def slopes(self, point: Floats) -> Floats:
         """How fast each value moves with its coordinate, without the sign."""
-        values = self.values(point)
-        with np.errstate(divide="ignore"):
-            slopes = 1 / (1 / (values - self.low) + 1 / (self.high - values))
-        return np.where(self.bounded, slopes, 1.0)
+        return np.abs(self.pulled_back(self.values(point), np.ones(len(self))))
 
     def by_name(self, values: Floats) -> dict[str, Any]:
-        """Of the free parameters, each in the shape of its start."""
+        """Of the free parameters, each in the shape of its start. They are on the last axis."""
         named, used = {}, 0
         for name, shape in self._shapes.items():
-            part = values[used : used + math.prod(shape)]
-            named[name] = part.reshape(shape).copy() if shape else float(part[0])
-            used += len(part)
+            part = values[..., used : (used := used + math.prod(shape))]
+            part = part.reshape(values.shape[:-1] + shape)
+            named[name] = part.copy() if part.ndim else float(part)
         return named
 
     def params(self, values: Floats) -> dict[str, Any]:
@@ -137,3 +159,20 @@ def _value(z: float, low: float, high: float, start: float) -> float:
     odds = math.exp(-abs(z))
     gap = (high - low) * odds / (1 + odds)
     return low + gap if z < 0 else high - gap
+
+
+def _slope(value: float, low: float, high: float) -> float:
+    if high == math.inf:
+        return 1.0 if low == -math.inf else value - low
+    return value - high if low == -math.inf else (value - low) * (high - value) / (high - low)
+
+
+def _formula(z: Expr, low: float, high: float) -> tuple[Expr, Expr]:
+    if low == -math.inf and high == math.inf:
+        return z, ZERO
+    if math.isinf(high - low):
+        return low + apply("exp", z) if high == math.inf else high - apply("exp", z), z
+    odds = apply("exp", -abs(z))
+    gap = (high - low) * odds / (1 + odds)
+    slope = math.log(high - low) - abs(z) - 2 * apply("log1p", odds)
+    return select(z < 0, low + gap, high - gap), slope

@@ -129,7 +129,7 @@ class GridEngine(PosteriorEngine):
     def smooth(self, task: Smoothing) -> Result:
         result: PointMassResult = task.forward()
         task.backward()
-        task.driver.review(task.columns, 0)
+        task.driver.review(task.columns, task.rows)
         result = replace(result, coarse=task.columns["coarse"] > 0)
         if (levels := task.options["levels"]) is None:
             return result

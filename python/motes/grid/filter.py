@@ -53,6 +53,7 @@ class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult], tag="Po
         threads: int | None = None,
     ) -> None:
         # A model that no grid can serve is refused before its grid is looked at.
+        compiled(model).layout.refuse_previous(type(self).__name__)
         laws_of(compiled(model))
         shape = _grid_shape(n_points, model.n_states)
         box = None if bounds is None else _checked_bounds(bounds, model)

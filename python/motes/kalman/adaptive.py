@@ -18,6 +18,7 @@ from .. import _core
 from .._arguments import Floats, one_of, real_number
 from .._memory import require_memory
 from ..distributions.algebra import ONE, ZERO, Exprs
+from ..distributions.factor import leading_replaced
 from ..filtering.base import Filter, exclusive
 from ..filtering.engine import Columns
 from ..model import CompiledModel, Model, compiled
@@ -82,6 +83,7 @@ class AdaptiveKalmanFilter(Filter[AdaptiveResult, AdaptiveResult], tag="Adaptive
         memory: float = 1.0,
     ) -> None:
         inside = compiled(model)
+        inside.layout.refuse_previous(type(self).__name__)
         n, m = model.n_states, model.n_observed
         learn = {"learn_process_cov": learn_process_cov}
         learn["learn_observation_cov"] = learn_observation_cov
@@ -172,6 +174,12 @@ class AdaptiveEngine(LearningEngine):
         shapes |= {"process_cov": (size, size), "observation_cov": (m, m)}
         # Noises that do not change are best known at the end, so every row is smoothed with those.
         super().__init__(layout, native, model.pacer, [plain], shapes, freezes=memory == 1)
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        numbers, size = self.native.snapshot().copy(), len(mean) + len(self._unknown)
+        centre, factor = numbers[:size], numbers[size:][: size * size].reshape(size, size)
+        centre[:], factor[:] = leading_replaced(centre, factor, mean, cov).values()
+        self.native.restore(numbers)
 
     def described(self, descriptions: Floats) -> Columns:
         fields, n = super().described(descriptions), self.layout.n_states

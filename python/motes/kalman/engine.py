@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -10,15 +10,17 @@ from .. import _core
 from .._arguments import Floats, real_array, whole_number
 from .._core import StepFailure
 from .._records import Record
-from ..distributions.factor import constant_factor
+from ..distributions.factor import constant_factor, square_factor
 from ..errors import FilterError
 from ..filtering.driver import Driver
 from ..filtering.engine import Columns, Engine, Watch
 from ..filtering.forecast import Forecast
+from ..filtering.losing import LostWatch, review_tracks
 from ..filtering.result import Result
 from ..filtering.smoothing import Smoothing
 from ..model import CompiledModel
 from .gate import nis_limit
+from .gradient import Gradient
 from .heavy_tails import with_heavy_tails
 from .result import KalmanResult
 from .rules import Rule
@@ -50,6 +52,8 @@ class GaussianEngine(Engine):
         iterations: int = 1,
     ) -> None:
         self.model, self.step, self.df = model, GaussianStep(model, rule, name=name), df
+        self.rule, self.starts_diffuse = rule, not (gate or df)
+        self._is_refined = bool(gate or df or iterations > 1)
         counts = range(1, model.layout.n_observed + 1) if gate or df else ()
         native = _core.GaussianEngine(
             self.step.native,
@@ -58,14 +62,19 @@ class GaussianEngine(Engine):
             tails=df,
             patience=patience,
             relinearisations=iterations - 1,
+            diffuse=model.layout.diffuse,
         )
         super().__init__(model.layout, native, model.pacer)
 
     def watches(self) -> list[Watch]:
-        return vagueness_watches(self.layout)
+        return [*vagueness_watches(self.layout), LostWatch()]
 
     def review_many(self, columns: Columns, spans: Iterable[slice]) -> None:
-        review_series(self.layout, columns, spans)
+        review_series(self.layout, columns, spans := list(spans))
+        review_tracks(columns, spans)
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        self.restore({"mean": mean, "factor": square_factor(cov), "streak": 0, "flat": ()})
 
     def explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         state = self.native.snapshot()[:2]
@@ -76,19 +85,28 @@ class GaussianEngine(Engine):
 
     def smooth(self, task: Smoothing) -> Result:
         try:
-            return self._go_back(task.forward(), task.columns["trail"])
+            return self._go_back(task.forward(), task)
         except FilterError as error:
             if error.result is not None:
-                self._go_back(error.result, task.columns["trail"])
+                self._go_back(error.result, task)
             raise
 
-    def _go_back(self, result: Result, trail: Floats) -> Result:
-        """Smooth in place the result of a run that left this trail."""
+    def _go_back(self, result: Result, task: Smoothing) -> Result:
+        """Smooth in place the result of the task's run."""
         smoother, stretch = self.native.smoother(), 1 + _WORK // self.native.cost
-        for end in range(len(result), 0, -stretch):
-            part = slice(max(end - stretch, 0), end)
+        trail, first = task.columns["trail"], self.native.flat_rows() if self.layout.diffuse else 0
+        for end in range(len(result), first, -stretch):
+            part = slice(max(end - stretch, first), end)
             smoother.run(trail[part], result.mean[part], result.cov[part])
+        if first and len(result):
+            self.native.smooth_start(task.rows, result.mean, result.cov)
         return result
+
+    def gradient(self, series: Sequence[tuple[Floats, int]]) -> Gradient:
+        """ValueError if its likelihood has no exact one."""
+        if self._is_refined:
+            raise ValueError("a filter with gate, df or iterations has no exact gradient")
+        return Gradient(self.model, self.rule, series)
 
     def forecast(self, driver: Driver[Engine], rows: Floats, origin: int | None) -> Forecast:
         ahead = super().forecast(driver, rows, origin)
@@ -113,7 +131,8 @@ class GaussianEngine(Engine):
 
     def snapshot(self) -> Record:
         mean, factor, streak = self.native.snapshot()
-        return {"mean": mean, "factor": factor, "streak": streak}
+        flat = {"flat": np.array(self.native.flat())} if self.layout.diffuse else {}
+        return {"mean": mean, "factor": factor, "streak": streak, **flat}
 
     def restore(self, state: Record) -> None:
         mean, factor = (real_array(name, state[name]) for name in ("mean", "factor"))
@@ -123,4 +142,9 @@ class GaussianEngine(Engine):
         saved = state["streak"]
         counts = saved if isinstance(saved, list | tuple) else [saved] * self.layout.n_observed
         streaks = [whole_number("streak", count, 0, 2**64 - 1) for count in counts]
+        flat = real_array("flat", state["flat"] if self.layout.diffuse else ()).ravel()
+        if len(flat) % n or len(flat) > n * n or not np.isfinite(flat).all():
+            raise ValueError("the saved diffuse directions do not fit the model")
         self.native.restore(mean, factor, streaks)
+        if self.layout.diffuse:
+            self.native.set_flat(flat.tolist())

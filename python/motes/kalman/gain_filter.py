@@ -11,8 +11,10 @@ from .. import _core
 from .._arguments import Floats, real_array
 from .._core import StepFailure
 from .._records import Record
+from ..distributions.factor import square_factor
 from ..filtering import Result
 from ..filtering.engine import Engine, Watch
+from ..filtering.losing import LostWatch
 from ..model import Model, compiled, layout_of
 from .multiplicative import MultiplicativeNoiseModel
 from .step import GaussianStep
@@ -53,6 +55,7 @@ class GainEngine(Engine):
         gamma: float | None = None,
         weights: Floats | None = None,
     ) -> None:
+        layout_of(model).refuse_previous(name)
         self.step, self.gamma, pacer = None, gamma, None
         plant: _core.NoisyPlant | _core.GaussianStep
         if isinstance(model, MultiplicativeNoiseModel):
@@ -69,7 +72,14 @@ class GainEngine(Engine):
         super().__init__(layout_of(model), native, pacer)
 
     def watches(self) -> list[Watch]:
-        return vagueness_watches(self.layout)
+        return [*vagueness_watches(self.layout), LostWatch()]
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        """As at a start: every case has this error, and nothing has been seen."""
+        state = {name: np.zeros_like(array) for name, array in self.snapshot().items()}
+        state["errors"][..., : len(mean)] = square_factor(cov)
+        state["moments"][:] = square_factor(cov + np.outer(mean, mean))
+        self.restore(state | {"mean": mean, "cov": cov})
 
     def explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         if self.step is None:

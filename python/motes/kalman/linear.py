@@ -36,7 +36,7 @@ class KalmanFilter(GaussianFilter, tag="KalmanFilter"):
     ) -> None:
         if not compiled(model).is_linear:
             laws = compiled(model).laws
-            roles = [law.role for law in laws if not law.is_linear_gaussian(model.n_states)]
+            roles = [law.role for law in laws if not law.is_linear_gaussian(laws[0].size)]
             raise ValueError(
                 f"KalmanFilter needs a linear Gaussian model, but its {' and '.join(roles)} "
                 f"{'are' if len(roles) > 1 else 'is'} not. "
@@ -53,4 +53,5 @@ class KalmanFilter(GaussianFilter, tag="KalmanFilter"):
         >>> KalmanFilter(LinearModel(F=1, H=1, Q=1, R=2, x0=0, P0=1)).steady_state().gain
         array([[0.5]])
         """
+        self._driver.layout.refuse_previous("steady_state")
         return steady_state(compiled(self._model), dt)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from .. import _core
 from .._arguments import Floats, one_of, real_array, whole_number
 from .._memory import require_memory
+from ..distributions.factor import square_factor
 from ..filtering.base import Filter, exclusive
 from ..model import CompiledModel, Model, compiled
 from ..model.pace import Pace
@@ -141,6 +142,12 @@ class SwitchingEngine(LearningEngine):
         shapes = {"mean": (n,), "cov": (n, n), "mode_probabilities": (len(modes),)}
         super().__init__(layout, native, pacer, steps, shapes, width=kept * len(modes))
 
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        """Every hypothesis keeps its mode and its weight."""
+        numbers, belief = self.native.snapshot().copy(), np.append(mean, square_factor(cov))
+        numbers[2:].reshape(-1, 2 + len(belief))[: int(numbers[1]), 2:] = belief
+        self.native.restore(numbers)
+
 
 def _on_the_same_rows(modes: list[CompiledModel]) -> list[CompiledModel]:
     """All with one layout, even those that use fewer of the inputs."""
@@ -155,6 +162,7 @@ def _on_the_same_rows(modes: list[CompiledModel]) -> list[CompiledModel]:
             for name, length in it.stacks.items()
         },
         pace=_common_pace(modes),
+        diffuse=max(it.diffuse for it in layouts),
     )
     return [CompiledModel(layout, mode.laws, mode.parameters, mode.values) for mode in modes]
 
@@ -174,13 +182,19 @@ def _checked_modes(models: Sequence[Model]) -> tuple[Model, ...]:
                     f"mode {mode} has {name}={own} and mode 0 has {name}={first}, "
                     f"but all modes must agree{advice * (name == 'n_states')}"
                 )
+        if compiled(model).layout.carried != compiled(models[0]).layout.carried:
+            raise ValueError(f"modes 0 and {mode} must read the same states of step.previous")
     return tuple(models)
 
 
 def _common_pace(models: Sequence[CompiledModel]) -> Pace | None:
     """The modes take their sub-steps together."""
     paces = [
-        Pace(pace.longest, None if pace.accurate is None else it.fixed([pace.accurate])[0])
+        Pace(
+            pace.longest,
+            None if pace.accurate is None else it.fixed([pace.accurate])[0],
+            marks=pace.marks,
+        )
         for it in models
         if (pace := it.layout.pace)
     ]

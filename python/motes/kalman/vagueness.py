@@ -69,13 +69,13 @@ class VaguenessWatch(Watch):
 
 def vagueness_watches(layout: Layout) -> list[Watch]:
     """One state has no narrower one to spoil."""
-    return [VaguenessWatch(layout)] if layout.n_states > 1 else []
+    return [VaguenessWatch(layout)] if layout.n_states > 1 and not layout.diffuse else []
 
 
 def review_series(layout: Layout, columns: Columns, spans: Iterable[slice]) -> None:
     """Warn of the first of many series, each filtered from the prior, that it was too wide for."""
     covs = columns["innovation_cov"]
-    if layout.n_states == 1 or not len(covs):
+    if not vagueness_watches(layout) or not len(covs):
         return
     if covs.max() / _WIDEST**2 <= min(covs[:, j, j].min() for j in range(layout.n_observed)):
         return

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -14,12 +12,11 @@ from .._arguments import Floats, real_array
 from ..distributions.base import Check
 from ..distributions.interface import formulas
 from ..errors import TraceError, collecting_warnings
-from ..trace import Expr, call_traced, expressions, symbols
-from ..trace.graph import settle
+from ..trace import Expr, call_traced, symbols
 from .compilation import CompiledModel
 from .law import Law
 from .model import Model, compiled, model_of
-from .parameters import Parameters, collecting_restrictions
+from .parameters import Parameters, drafting
 
 #: The recording is compared with the model of plain numbers at this many states and rows.
 _POINTS = 8
@@ -48,14 +45,15 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
     unchecked = Parameters(shapes)
     values = unchecked.changed(np.zeros(unchecked.size), arrays)
     numbers = unchecked.by_name(values)
-    holders = _holders(numbers)
     plain = _built(build(**numbers))
-    with collecting_restrictions() as checks, collecting_warnings():
+    with drafting(unchecked.size) as draft, collecting_warnings():
         named = unchecked.symbols()
         function = partial(_by_name, build, list(named))
         faults: list[tuple[Expr, str]] = []
         traced = call_traced(function, *named.values(), role="build", faults=faults, check=False)
-    checks += [Check(where == 0, f"build raises {message}") for where, message in faults]
+    checks = draft.checks + [
+        Check(where == 0, f"build raises {message}") for where, message in faults
+    ]
     model, kind = compiled(_built(traced)), type(plain)
     checks += [
         check
@@ -63,21 +61,10 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
         for part in law.parts
         for check in formulas(part).argument_checks
     ]
-    parameters = Parameters(shapes, checks)
+    parameters = Parameters(shapes, checks, draft.stationary)
     model = CompiledModel(model.layout, model.laws, parameters, parameters.changed(values, {}))
     _require_agreement(build, model, compiled(plain))
-    del plain
-    if _holders(numbers) == holders:
-        return model_of(model, kind)
-    # `build` keeps its arguments, as a log does. The symbols that it kept become the numbers that
-    # they stood for, once the model has others.
-    detached = copy.deepcopy(model_of(model, kind))
-    settle([entry for value in named.values() for entry in expressions(value).flat], values)
-    return detached
-
-
-def _holders(named: dict[str, Any]) -> int:
-    return sum(map(sys.getrefcount, named.values()))
+    return model_of(model, kind)
 
 
 def _by_name(build: Callable[..., Any], names: list[str], *values: Any) -> Any:
@@ -121,6 +108,14 @@ def _agree(model: CompiledModel, ours: Law, theirs: Law) -> bool:
     )
     if len(first) != len(second):
         return False
+    pairs = [
+        (a, b)
+        for a, b in zip(first, second, strict=True)
+        if a.op != "const" or a.value != b.constant
+    ]
+    if not pairs:
+        return True
+    first, second = map(list, zip(*pairs, strict=True))
     keys = sorted(key for key in symbols(first + second) if key[0] != "param")
     # Small, positive and spread over scales, where most models are defined.
     points = np.exp(-3 * np.abs(np.sin(np.arange(1.0, 1 + len(keys) * _POINTS) ** 2)))

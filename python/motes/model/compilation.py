@@ -7,13 +7,14 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from .. import _core
-from .._arguments import Floats
+from .._arguments import Floats, whole_number
 from ..distributions.base import Noise
 from ..distributions.continuous import Point
 from ..trace import Expr, Key, compile_program, substitute
 from .law import Law, keys, variables
 from .layout import Layout, component_indices, state_names
 from .parameters import NO_PARAMETERS, NO_VALUES, Parameters
+from .previous import carrying, states_read
 
 _T = TypeVar("_T")
 
@@ -51,6 +52,8 @@ class CompiledModel:
         names: Any = None,
         n_inputs: int | None = None,
         stacks: Mapping[str, int] | None = None,
+        diffuse: Any = (),
+        carried: Sequence[int] = (),
     ) -> CompiledModel:
         """From the prior, the transition and the observation, and the options of `Model`."""
         initial, transition, observation = laws
@@ -79,7 +82,15 @@ class CompiledModel:
             input_readers=frozenset(law.role for law in laws if law.inputs_read),
             stacks=stacks or {},
             pace=transition.pace,
+            diffuse=component_indices("diffuse", diffuse, n_states, "state"),
+            carried=tuple(
+                whole_number("a state", it, 0, n_states - len(carried) - 1) for it in carried
+            ),
         )
+        if read := states_read(observation):
+            laws, layout = carrying(laws, layout, read)
+        if layout.diffuse and (layout.angles or layout.observed_angles):
+            raise ValueError("a model with angles cannot have a diffuse start")
         turning = (layout.angles, layout.angles, layout.observed_angles)
         return cls(layout, list(map(Law.with_angles, laws, turning)))
 

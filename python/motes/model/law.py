@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self
@@ -109,7 +109,7 @@ class Law(Recordable, tag="Law"):
             return function._law(n_states, n_inputs)
         if not callable(function):
             raise TypeError(f"{role} must be a function, not {function!r}")
-        step = Step(n_inputs)
+        step = Step(n_inputs, n_states if role == "observation" else None)
         state = [] if n_states is None else [traced_array(vector(variables("x", n_states)))]
         try:
             convert = partial(as_distribution, role)
@@ -135,6 +135,13 @@ class Law(Recordable, tag="Law"):
         if law.angles != self.angles:
             vars(law).pop("gaussian_form", None)
         return law
+
+    def replacing(self, replacements: Mapping[Key, Expr]) -> Law:
+        """The same law, with expressions in place of some of its symbols."""
+        if self.symbols.isdisjoint(replacements):
+            return self
+        *draws, distribution = (formulas(part).replacing(replacements) for part in self.parts)
+        return type(self)(**self._to_record() | {"distribution": distribution, "draws": draws})
 
     @property
     def parts(self) -> list[Distribution]:

@@ -31,6 +31,28 @@ class Layout:
     stacks: Mapping[str, int] = field(default_factory=dict)
     #: How to cut a row into sub-steps, if the transition cannot take every `dt` in one.
     pace: Pace | None = None
+    #: The states whose prior has infinite variance. The prior's law holds them at their mean.
+    diffuse: tuple[int, ...] = ()
+    #: The states that `step.previous` is read for. Hidden states after all others carry them.
+    carried: tuple[int, ...] = ()
+
+    @cached_property
+    def n_shown(self) -> int:
+        return self.n_states - len(self.carried)
+
+    def refuse_previous(self, user: str) -> None:
+        if self.carried:
+            raise ValueError(
+                f"{user} cannot serve an observation that reads step.previous; keep what it needs "
+                "of the row before as a further state"
+            )
+
+    def refuse_diffuse(self, user: str) -> None:
+        if self.diffuse:
+            raise ValueError(
+                f"{user} needs a finite prior, but that of {self.names[self.diffuse[0]]} is "
+                "diffuse; give P0 finite variances, or use KalmanFilter without gate or df"
+            )
 
     @cached_property
     def inputs(self) -> slice:
@@ -86,7 +108,7 @@ class Described:
 
     @property
     def n_states(self) -> int:
-        return self._layout.n_states
+        return self._layout.n_shown
 
     @property
     def n_observed(self) -> int:
@@ -101,12 +123,12 @@ class Described:
     @property
     def names(self) -> tuple[str, ...]:
         """One for each state."""
-        return self._layout.names
+        return self._layout.names[: self.n_states]
 
     @property
     def angles(self) -> tuple[int, ...]:
         """The states that are angles, in radians."""
-        return self._layout.angles
+        return tuple(index for index in self._layout.angles if index < self.n_states)
 
     @property
     def observed_angles(self) -> tuple[int, ...]:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import starmap
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Floats, real_array, whole_number
+from .._arguments import Floats, one_of, real_array, whole_number
 from ..distributions import MultivariateNormal
-from ..distributions.algebra import Exprs, inner, total, vector
+from ..distributions.algebra import ZERO, Exprs, inner, total, vector
 from ..distributions.factor import check_covariance
+from ..distributions.multivariate import KnownFactorNormal
 from ..trace import (
     Expr,
     apply_table,
@@ -22,11 +24,14 @@ from ..trace import (
     expressions,
     is_traced,
     symbol,
+    symbols,
     traced_array,
 )
 from .compilation import CompiledModel
 from .law import Law, variables
+from .layout import component_indices
 from .model import Model
+from .starts import stationary, without_infinities
 from .step import Step
 
 Matrix: TypeAlias = ArrayLike | Callable[[Step], Any]
@@ -38,8 +43,14 @@ class LinearModel(Model, tag="LinearModel"):
     With n states, m observed values and p inputs, F, Q and P0 are (n, n), H is (m, n), R is (m, m)
     and B is (n, p). Each matrix is a constant, a stack with one matrix for each row on axis 0, or
     a function of `step`. A 1 x 1 matrix may be a number, and a stack of those a 1-D array; an H of
-    one row or a B of one column may be 1-D. Q, R and P0 may be singular. The keyword arguments are
-    those of `Model`.
+    one row or a B of one column may be 1-D. Q, R and P0 may be singular.
+
+    Args:
+        P0: may also be "stationary", for the covariance that the model settles to, or "diffuse",
+            for a start of which nothing is known. An infinite variance makes one state diffuse.
+        diffuse: the states that are diffuse, where `P0` is "stationary" for the others.
+        state_offset, observation_offset: (n,) and (m,), added to x' and to y.
+        angles, observed_angles, names, n_inputs: as for `Model`.
 
     >>> level = LinearModel(F=1, H=1, Q=0.1, R=1, x0=0, P0=10)
     >>> moving = LinearModel(lambda step: [[1, step.dt], [0, 1]], [1, 0], 0.01 * np.eye(2), 1,
@@ -53,13 +64,16 @@ class LinearModel(Model, tag="LinearModel"):
         Q: Matrix,
         R: Matrix,
         x0: ArrayLike,
-        P0: Matrix,
+        P0: Matrix | str,
         B: Matrix | None = None,
         *,
         angles: Sequence[int] = (),
         observed_angles: Sequence[int] = (),
         names: Sequence[str] | None = None,
         n_inputs: int | None = None,
+        diffuse: Sequence[int] = (),
+        state_offset: ArrayLike = 0.0,
+        observation_offset: ArrayLike = 0.0,
     ) -> None:
         start = np.atleast_1d(_entries("x0", x0))
         if start.ndim == 2 and start.shape[1] == 1:
@@ -72,15 +86,32 @@ class LinearModel(Model, tag="LinearModel"):
             raise ValueError(f"x0 must be finite, not {start.tolist()}")
         n, x = len(start), variables("x", len(start))
         reader = _Reader(None if n_inputs is None else whole_number("n_inputs", n_inputs))
-        moved = _times(reader.matrix("F", F, n, n), x)
+        slopes = reader.matrix("F", F, n, n)
+        moved = _shifted(_times(slopes, x), "state_offset", state_offset)
         if B is not None:
             control = reader.matrix("B", B, n, None)
             pushed = _times(control, variables("u", reader.claim_inputs(control.shape[1])))
             moved = [total(pair) for pair in zip(moved, pushed, strict=True)]
         seen = _times(reader.matrix("H", H, None, n), x)
+        seen = _shifted(seen, "observation_offset", observation_offset)
+        noise, flat = (
+            reader.covariance("Q", Q, n),
+            component_indices("diffuse", diffuse, n, "state"),
+        )
+        if isinstance(P0, str) and one_of("P0", P0, ("stationary", "diffuse")) == "stationary":
+            prior = stationary(start, slopes, noise, flat)
+        elif flat:
+            raise ValueError('diffuse goes with P0="stationary"; in a matrix P0, write np.inf')
+        else:
+            spread = np.diag(np.full(n, np.inf)) if isinstance(P0, str) else P0
+            if not callable(spread):
+                spread, flat = without_infinities(
+                    _shaped("P0", _entries("P0", spread), n, n, may_stack=True)
+                )
+            prior = MultivariateNormal(start, reader.covariance("P0", spread, n))
         laws = (
-            Law("initial", MultivariateNormal(start, reader.covariance("P0", P0, n))),
-            Law("transition", MultivariateNormal(vector(moved), reader.covariance("Q", Q, n))),
+            Law("initial", prior),
+            Law("transition", _normal(vector(moved), noise)),
             Law(
                 "observation",
                 MultivariateNormal(vector(seen), reader.covariance("R", R, len(seen))),
@@ -94,12 +125,42 @@ class LinearModel(Model, tag="LinearModel"):
                 names=names,
                 n_inputs=reader.inputs_needed,
                 stacks=reader.stacks,
+                diffuse=flat,
             )
         )
 
 
 def _times(matrix: Exprs, values: list[Expr]) -> list[Expr]:
     return [inner(row, values) for row in matrix]
+
+
+def _normal(mean: Exprs, cov: Exprs) -> MultivariateNormal:
+    """The outer product of parameters that an ARMA model has needs no factorisation."""
+    loads = [
+        it.args[0] if it.op == "mul" and it.args[0] is it.args[1] else ZERO for it in cov.diagonal()
+    ]
+
+    def is_product(i: int, j: int) -> bool:
+        if loads[i] is ZERO or loads[j] is ZERO:
+            return bool(cov[i, j].constant == 0)
+        return cov[i, j].op == "mul" and {*map(id, cov[i, j].args)} == {id(loads[i]), id(loads[j])}
+
+    is_fixed = sum(it is not ZERO for it in loads) > 1 and {it for it, _ in symbols(loads)} == {
+        "param"
+    }
+    if is_fixed and all(starmap(is_product, np.ndindex(cov.shape))):
+        return KnownFactorNormal(mean, cov, vector(loads)[:, None])
+    return MultivariateNormal(mean, cov)
+
+
+def _shifted(values: list[Expr], name: str, given: ArrayLike) -> list[Expr]:
+    offsets = _entries(name, given)
+    if offsets.shape not in ((), (len(values),)):
+        raise ValueError(f"{name} has shape {offsets.shape}; ({len(values)},) is needed")
+    if offsets.dtype != object:
+        _check(name, offsets, False)
+    each = np.broadcast_to(expressions(offsets), len(values))
+    return [total(pair) for pair in zip(values, each, strict=True)]
 
 
 class _Reader:
@@ -131,7 +192,7 @@ class _Reader:
         entries = self._trace(name, given) if callable(given) else _entries(name, given)
         values = entries = _shaped(name, entries, rows, columns, may_stack=not callable(given))
         if entries.dtype == object and (values := constants(entries)) is None:
-            values = entries
+            values = vector(map(_plain_zero, entries.flat)).reshape(entries.shape)
         else:
             _check(name, values, is_covariance)
         if values.ndim == 2:
@@ -154,7 +215,26 @@ class _Reader:
 
 def _entries(name: str, given: Any) -> Any:
     """Numbers, or expressions if the model has parameters."""
-    return expressions(given) if is_traced(given) else real_array(name, given)
+    if is_traced(given):
+        return expressions(given)
+    try:
+        return real_array(name, given)
+    except TypeError:
+        if not any(isinstance(entry, Expr) for entry in np.array(given, object).flat):
+            raise
+    return constants(expressions(given))
+
+
+def _plain_zero(entry: Expr) -> Expr:
+    """0 for a parameter's product with 0, which keeps a matrix as sparse as its plain one."""
+
+    def is_zero(node: Expr, depth: int) -> bool:
+        if node.op not in ("mul", "add", "neg") or not depth:
+            return node.op == "const" and node.value == 0
+        return (any if node.op == "mul" else all)(is_zero(arg, depth - 1) for arg in node.args)
+
+    is_fixed = entry.args and is_zero(entry, 4) and {it for it, _ in symbols([entry])} == {"param"}
+    return ZERO if is_fixed else entry
 
 
 def _check(name: str, values: Floats, is_covariance: bool) -> None:

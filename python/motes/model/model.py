@@ -115,6 +115,7 @@ class Model(Described, Recordable, tag="Model"):
         """
         refuse_randomness("Model.simulate")
         steps = whole_number("steps", steps)
+        self._layout.refuse_diffuse("simulate")
         if reason := self._compiled.observation.why_no_sample():
             raise ValueError(f"the observation cannot be simulated: {reason}")
         require_memory(
@@ -126,18 +127,21 @@ class Model(Described, Recordable, tag="Model"):
     def _to_record(self) -> Record:
         model = self._compiled
         record = {
-            "laws": list(model.laws),
-            "names": self.names,
+            # The diffuse states go here so that a version without them refuses the file.
+            "laws": [*model.laws, *self._layout.diffuse],
+            "names": self._layout.names,
             "n_inputs": self.n_inputs,
             "stacks": dict(self._layout.stacks),
         }
+        if self._layout.carried:
+            record["carried"] = self._layout.carried
         if model.parameters.size:
             record["parameters"] = model.parameters.to_record(model.values)
         return record
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
-        initial, transition, observation = record["laws"]
+        initial, transition, observation, *diffuse = record["laws"]
         n_inputs = whole_number("n_inputs", record["n_inputs"], 0, 2**20)
         # A file states these sizes in a few bytes: a symbol an input, and covariances of the state.
         charge(1024 * n_inputs, f"n_inputs={n_inputs:,}")
@@ -150,6 +154,8 @@ class Model(Described, Recordable, tag="Model"):
             names=record["names"],
             n_inputs=n_inputs,
             stacks=stacks,
+            diffuse=diffuse,
+            carried=record.get("carried", ()),
         )
         if "parameters" in record:
             model = CompiledModel(

@@ -52,11 +52,14 @@ class Pace(Recordable, tag="Pace"):
 
     `accurate` says whether a step of length ("dt", 0) from the time ("t", 0) is. It reads the
     row's `k` and inputs, the state's ("mean", i) and ("std", i), the ("spread", i) against which
-    an error counts as small, and the symbols of `probes`.
+    an error counts as small, and the symbols of `probes`. With `marks`, a row's sub-steps after the
+    first have 1/2 added to their `k`.
     """
 
-    def __init__(self, longest: float = math.inf, accurate: Expr | None = None) -> None:
-        self.longest = longest
+    def __init__(
+        self, longest: float = math.inf, accurate: Expr | None = None, *, marks: bool = False
+    ) -> None:
+        self.longest, self.marks = longest, marks
         self.accurate = accurate
         self._ladders: dict[int, tuple[_core.Program, Floats]] = {}
 
@@ -65,7 +68,10 @@ class Pace(Recordable, tag="Pace"):
         """The steps that suit every one of `paces`."""
         longest = min(pace.longest for pace in paces)
         tests = [pace.accurate for pace in paces if pace.accurate is not None]
-        return cls(accurate=all_of([*tests, symbol("dt") <= longest])) if tests else cls(longest)
+        marks = any(pace.marks for pace in paces)
+        if tests:
+            return cls(accurate=all_of([*tests, symbol("dt") <= longest]), marks=marks)
+        return cls(longest, marks=marks)
 
     def cuts_any(self, rows: Floats) -> bool:
         """Whether one of the rows may need cutting."""
@@ -74,9 +80,9 @@ class Pace(Recordable, tag="Pace"):
     def pacer(self, layout: Layout, values: Floats) -> _core.Pacer:
         """`values` are those of the model's parameters."""
         if self.accurate is None:
-            return _core.Pacer(self.longest, None)
+            return _core.Pacer(self.longest, self.marks, None)
         program, places = self._ladder(layout, self.accurate)
-        return _core.Pacer(self.longest, (program.bound(values), places))
+        return _core.Pacer(self.longest, self.marks, (program.bound(values), places))
 
     def _ladder(self, layout: Layout, accurate: Expr) -> tuple[_core.Program, Floats]:
         """A program that tests a length of step at a probe, and the probes."""
@@ -100,11 +106,12 @@ class Pace(Recordable, tag="Pace"):
 
     def _to_record(self) -> Record:
         graph: Any = None if self.accurate is None else to_record([self.accurate])
-        return {"longest": self.longest, "accurate": graph}
+        return {"longest": self.longest, "accurate": graph} | ({"marks": 1} if self.marks else {})
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
         if not record["longest"] > 0:
             raise ValueError("the longest step must be above 0")
         graph = record["accurate"]
-        return cls(float(record["longest"]), None if graph is None else from_record(graph)[0])
+        accurate = None if graph is None else from_record(graph)[0]
+        return cls(float(record["longest"]), accurate, marks="marks" in record)

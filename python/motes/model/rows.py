@@ -122,11 +122,11 @@ def first_row(layout: Layout, u: Any) -> Floats:
     return row
 
 
-def step_length(dt: Any) -> float:
+def step_length(dt: Any, name: str = "dt") -> float:
     """A user's `dt`, which may be a time span, as a number."""
     if isinstance(dt, datetime.timedelta | np.timedelta64):
         dt = dt / np.timedelta64(1, "s") if isinstance(dt, np.timedelta64) else dt.total_seconds()
-    return real_number("dt", dt, 0.0)
+    return real_number(name, dt, 0.0)
 
 
 def predicted_row(layout: Layout, last: Floats, dt: Any, u: Any) -> Floats:
@@ -219,7 +219,7 @@ def _check_stacks(layout: Layout, needed: int) -> None:
 
 
 def _seconds(name: str, times: Any, clock: Clock, count: int) -> tuple[Floats, int | None]:
-    stamps = _as_stamps(name, times)
+    stamps = time_stamps(name, times)
     dated = stamps.dtype.kind == "M"
     if stamps.shape != (count,):
         raise ValueError(
@@ -248,7 +248,7 @@ def _seconds(name: str, times: Any, clock: Clock, count: int) -> tuple[Floats, i
     return (whole - origin // 10**9) + (fraction - origin % 10**9) / 1e9, origin
 
 
-def _as_stamps(name: str, times: Any) -> Any:
+def time_stamps(name: str, times: Any) -> Any:
     """An array of datetime64 in UTC, or of float64."""
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         times = getattr(times, "dt", times).tz_convert("UTC")

@@ -40,6 +40,7 @@ def simulate_rows(model: CompiledModel, rows: Floats, seed: int) -> tuple[Floats
         done = int(sound.argmin())
         cause = model.diagnose(model.observation, states[done : done + 1], rows[done], "sample")
         cause = cause or "the observation drew NaN or infinity"
+    states = states[:, : layout.n_shown]
     if cause:
         raise FilterError(done, cause, (states[:done], seen[:done]))
     return states, seen

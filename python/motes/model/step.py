@@ -10,7 +10,7 @@ from ..distributions.base import Noise
 from ..distributions.branching import LoopSeed, noise_in_loop
 from ..distributions.composite import drawn_value
 from ..distributions.interface import formulas
-from ..trace import Drawing, Expr, Key, input_vector, rules_in, substitute, symbol
+from ..trace import Drawing, Expr, Key, input_vector, rules_in, substitute, symbol, traced_array
 
 rules_in("motes.model.generators", library="numpy.random")
 rules_in("motes.model.generators", library="random")
@@ -26,14 +26,29 @@ class Step(Drawing):
         u: the row's inputs, a 1-D array.
     """
 
-    __slots__ = ("dt", "k", "t", "u")
+    __slots__ = ("_n_previous", "dt", "k", "t", "u")
 
-    def __init__(self, n_inputs: int | None) -> None:
+    def __init__(self, n_inputs: int | None, n_previous: int | None = None) -> None:
         super().__init__()
+        self._n_previous = n_previous
         self.k: Any = symbol("k")
         self.t: Any = symbol("t")
         self.dt: Any = symbol("dt")
         self.u: Any = input_vector(n_inputs)
+
+    @property
+    def previous(self) -> Any:
+        """In an observation, the state of the row before; at row 0, the state itself.
+
+        >>> def odometer(x, step):
+        ...     return motes.Normal(x[0] - step.previous[0], 0.1)
+        """
+        if self._n_previous is None:
+            raise AttributeError(
+                "only the observation of a Model has step.previous; "
+                "in a transition, x is the state of the row before"
+            )
+        return traced_array([symbol("previous", index) for index in range(self._n_previous)])
 
     def draw(self, distribution: Distribution) -> Any:
         """A fresh random value, for noise that does not simply add.

@@ -1,5 +1,6 @@
 """Ready models. Each is a plain function that returns a `Model`, traced like a user's own."""
 
+from .econometric import arima, damped_trend, dynamic_factors, dynamic_regression
 from .linear import (
     autoregressive,
     linearized_volatility,
@@ -12,11 +13,15 @@ from .motion import constant_acceleration, constant_velocity, coordinated_turn
 from .nonlinear import bearings_only, gordon, radar, stochastic_volatility, volkov_1, volkov_2
 
 __all__ = [
+    "arima",
     "autoregressive",
     "bearings_only",
     "constant_acceleration",
     "constant_velocity",
     "coordinated_turn",
+    "damped_trend",
+    "dynamic_factors",
+    "dynamic_regression",
     "gordon",
     "linearized_volatility",
     "local_level",

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .. import _core
 from .._arguments import Floats, real_array, whole_number
+from ..distributions.factor import constant_factor
 from ..filtering.result import standard_deviations
 from ..trace import wrap_angle
 
@@ -247,3 +248,13 @@ class Cloud:
         along = axes.transpose(0, 2, 1) @ slope / np.maximum(np.abs(bends), 1e-3)[:, :, None]
         steps = (axes @ along)[:, :, 0]
         return sums[:, 0].copy(), steps / np.maximum(np.abs(steps).max(axis=1, keepdims=True), 1)
+
+
+def matched_draws(mean: Floats, cov: Floats, count: int, seed: int) -> Floats:
+    """Gaussian draws (n, count) with just this mean and covariance, if they outnumber its rank."""
+    root = constant_factor(cov)
+    units = np.random.default_rng(seed).normal(size=(root.shape[1], count))
+    units -= units.mean(axis=1, keepdims=True)
+    if count > len(units):
+        units = np.linalg.solve(np.linalg.cholesky(units @ units.T / count), units)
+    return np.asarray(mean[:, None] + root @ units)

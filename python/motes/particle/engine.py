@@ -17,11 +17,13 @@ from ..filtering.engine import Engine, Recorder, Watch
 from ..filtering.result import Result
 from ..filtering.smoothing import Smoothing
 from ..model import BatchModel, CompiledModel, compiled, layout_of
+from ..trace import wrap_angle
 from .callbacks import Callbacks
-from .cloud import Cloud
+from .cloud import Cloud, matched_draws
 from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
 from .diagnosis import explain_failure
 from .forecasting import draw_quantiles, side_seed
+from .losing import CloudWatch
 from .options import engine_options
 from .proposal import proposal_program
 from .sample_filter import SampleEngine
@@ -111,7 +113,16 @@ class CloudEngine(SampleEngine):
 
     def watches(self) -> list[Watch]:
         advice = SHARP_ADVICE if self._settings["threshold"] else RESAMPLING_ADVICE
-        return [CollapseWatch(self.n_particles, advice)]
+        model = self.model if isinstance(self.model, CompiledModel) else None
+        return [CollapseWatch(self.n_particles, advice), CloudWatch(model)]
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        turn, angles = self.core.turn()[1], list(self.layout.angles)
+        states = matched_draws(mean, cov, self.n_particles, side_seed(self.seed, "reset", turn))
+        states[angles] = wrap_angle(states[angles])
+        self.core.start_with(self.seed, states)
+        # The rows to come must not draw the numbers of the first rows again.
+        self.restore(self.snapshot() | {"turn": turn + 1})
 
     def points(self) -> tuple[Floats, Floats]:
         return self.core.particles(), self.core.weights()

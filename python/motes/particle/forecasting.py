@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -143,6 +143,18 @@ def simulate_ahead(
         raise FilterError(int(rows[np.argmin(finite), K]), "the states' covariance overflows")
     fields |= {"angles": layout.angles, "observed_angles": layout.observed_angles}
     return StateForecast(**fields, reason=reason) if reason else ParticleForecast(**fields)
+
+
+def pooled(parts: Sequence[ParticleForecast]) -> ParticleForecast:
+    """The futures of several forecasts of the same rows, as one."""
+    first, fields = parts[0], {}
+    for prefix, angles in (("", first.angles), ("observation_", first.observed_angles)):
+        draws = np.concatenate([vars(part)[f"{prefix}draws"] for part in parts], axis=1)
+        fields[f"{prefix}draws"] = draws
+        if draws.size:
+            moments = zip(*(Cloud(row, None, angles).moments for row in draws), strict=True)
+            fields[f"{prefix}mean"], fields[f"{prefix}cov"] = map(np.array, moments)
+    return type(first)(**vars(first) | fields)
 
 
 def _why_no_observations(model: CompiledModel | BatchModel) -> str | None:

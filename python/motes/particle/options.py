@@ -14,8 +14,9 @@ from .._arguments import real_array, real_number, whole_number
 from .._records import Record, Recordable
 from ..distributions import Distribution
 from ..distributions.base import Noise
-from ..model import BatchModel, CompiledModel, Model, Step
+from ..model import BatchModel, CompiledModel, Model, Step, layout_of
 from ..model.law import Law, as_distribution
+from ..model.previous import starting_twice
 
 
 class AdaptiveCount(Recordable, tag="AdaptiveCount"):
@@ -72,6 +73,7 @@ class AdaptiveCount(Recordable, tag="AdaptiveCount"):
                 "which is the largest count"
             )
         sizes = [float(size) for size in np.broadcast_to(self._bin_size, n_states)]
+        sizes += [np.inf] * len(layout_of(model).carried)
         return sizes, self._min_particles, self._error, NormalDist().inv_cdf(self._confidence)
 
     def _to_record(self) -> Record:
@@ -138,16 +140,16 @@ class Recovery(Recordable, tag="Recovery"):
     def _law(self, model: CompiledModel) -> Law:
         if (law := self._destination) is None:
             return model.initial
-        if law.size != model.layout.n_states:
+        if law.size != model.layout.n_shown:
             raise ValueError(
-                f"the destination gives {law.size} states, "
-                f"but the model has {model.layout.n_states}"
+                f"the destination gives {law.size} states, but the model has {model.layout.n_shown}"
             )
         if law.inputs_read and law.inputs_read[-1] >= model.layout.n_inputs:
             raise ValueError(
                 f"the destination reads step.u[{law.inputs_read[-1]}], but the model takes "
                 f"{model.layout.n_inputs} inputs; give the model a larger n_inputs"
             )
+        law = starting_twice(law, model.layout.carried) if model.layout.carried else law
         return law.with_angles(model.layout.angles)
 
     def _program(self, model: CompiledModel) -> _core.Program:

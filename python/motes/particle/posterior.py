@@ -147,4 +147,4 @@ class PosteriorFilter(Filter[Filtered, Smoothed]):
         >>> low, median, high = particle_filter.quantiles([0.05, 0.5, 0.95])
         """
         checked = quantile_levels("levels", levels)
-        return self._driver.current().quantiles(checked)
+        return self._driver.current().quantiles(checked)[..., : self._driver.layout.n_shown]

@@ -57,6 +57,7 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
 
 def proposal_program(model: CompiledModel, proposal: Law) -> _core.Program:
     """From a state to its child, and the log of the transition's density over the proposal's."""
+    model.layout.refuse_previous("a proposal")
     noise, transition = Noise(), model.transition
     child = proposal.sample(noise)
     # A new Noise repeats the first leaves of `noise`, so a proposal whose draws cannot be summed

@@ -54,6 +54,7 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
     ) -> None:
         traced = require_traced(model, type(self).__name__)
         labels, whole = traced.transition.chained_labels, whole_states(traced)
+        layout = traced.layout
         chosen = chosen_states(states, model.names)
         if states is None:
             chosen = [index for index in chosen if index not in labels + whole]
@@ -62,9 +63,9 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
                 "RegularizedParticleFilter jitters continuous states, but the model's are all "
                 f"{'counts or ' * bool(whole)}Categorical. Use ParticleFilter"
             )
-        self._jitter = Jitter.checked(model.n_states, kernel, bandwidth_scale, shrink, chosen)
+        self._jitter = Jitter.checked(layout.n_states, kernel, bandwidth_scale, shrink, chosen)
         counts = tuple(sorted({*whole, *drawn_counts(traced.transition)}))
-        program = jitter_program(self._jitter, model.n_states, model.angles, counts, tuple(whole))
+        program = jitter_program(self._jitter, layout.n_states, layout.angles, counts, tuple(whole))
         self._variant = Regularization(asdict(self._jitter), program)
         super().__init__(model, n_particles, **options)
 

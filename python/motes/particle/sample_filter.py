@@ -47,7 +47,7 @@ class SampleFilter(PosteriorFilter[ParticleResult, Smoothed]):
     @exclusive
     def particles(self) -> Floats:
         """The states, (N, n): a read-only view, which stays as it is when the filter moves on."""
-        return self._driver.current().particles()
+        return self._driver.current().particles()[:, : self._driver.layout.n_shown]
 
     @property
     @exclusive
@@ -93,8 +93,11 @@ class SampleFilter(PosteriorFilter[ParticleResult, Smoothed]):
 
         >>> pose = particle_filter.best_cluster([0.5, 0.5, 0.3]).mean
         """
-        return self._driver.current().cloud().best_cluster(cell_size)
+        cloud = (
+            self._marginal(None) if self._driver.layout.carried else self._driver.current().cloud()
+        )
+        return cloud.best_cluster(cell_size)
 
     def _marginal(self, states: States) -> Cloud:
-        chosen = chosen_states(states, self._driver.layout.names)
+        chosen = chosen_states(states, self.model.names)
         return self._driver.current().cloud().marginal(chosen)

@@ -1,9 +1,9 @@
 """Decision support: fit a model's parameters, compare filters, and run many series."""
 
 from ..batch.many import run_many
-from ..fitting.likelihood import Fit
 from ..fitting.maximum_likelihood import Candidate, fit
 from ..fitting.ready import READY
+from ..fitting.result import Fit
 from .comparing import compare
 from .comparison import Comparison, Entry
 from .data import DataCriteria

@@ -11,10 +11,11 @@ from ..batch.execution import fresh, seed_of
 from ..errors import FilterError, collecting_warnings
 from ..filtering import Filter, driver_of
 from ..fitting.filters import EVERY, AnyModel, Maker, make_unasked, suited_filters
-from ..fitting.likelihood import Fit, Likelihood
+from ..fitting.likelihood import Likelihood
 from ..fitting.maximum_likelihood import Candidate, family_of, fit_candidate
 from ..fitting.ready import READY, find_ready
 from ..fitting.recipes import Evidence
+from ..fitting.result import Fit
 from ..model import layout_of
 from ..model.layout import Layout
 

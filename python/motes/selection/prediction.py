@@ -97,7 +97,8 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
     """Run `filter` over the series from its prior, and give its forecasts from row `first` >= 1."""
     rows, y = np.arange(first, len(series)), series.y[first:]
     if len(y) and not why_no_forecasts(filter) and not _reports_innovations(filter):
-        if isinstance(filter, ParticleFilter) and driver_of(filter).layout.pace is None:
+        layout = driver_of(filter).layout
+        if isinstance(filter, ParticleFilter) and layout.pace is None and not layout.carried:
             return _by_particles(filter, series, first, seed)
         return _by_forecasts(filter, series, first, seed)
     result: Any = filter.run(series.y, **series.arguments(filter))

@@ -16,8 +16,8 @@ from ..batch.series import Series
 from ..errors import FilterError, collecting_warnings
 from ..filtering import Filter, driver_of
 from ..fitting.filters import is_costly
-from ..fitting.likelihood import Fit
 from ..fitting.recipes import Evidence
+from ..fitting.result import Fit
 from .candidates import Contender, failure_of
 from .comparison import Comparison, Entry
 from .data import inspect

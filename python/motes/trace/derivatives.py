@@ -1,4 +1,4 @@
-"""Exact derivatives, as expressions, by forward accumulation."""
+"""Exact derivatives, as expressions, by forward or by reverse accumulation."""
 
 from __future__ import annotations
 
@@ -94,6 +94,46 @@ def jacobian(exprs: Any, keys: Iterable[Key]) -> Exprs:
     )
     entries = [gradient.get(key, ZERO) for gradient in gradients for key in unknowns]
     return pack(entries, (len(outputs), len(unknowns)))
+
+
+def pull_back(outputs: list[Expr], adjoints: list[Expr], keys: list[Key]) -> list[Expr]:
+    """`adjoints @ jacobian(outputs, keys)`, at a cost that does not grow with the keys."""
+    nodes, wanted = _smooth_nodes(outputs), set(keys)
+    if any(node.op == "loop" for node in nodes):
+        slopes = _forward(outputs, {key: {key: ONE} for key in keys})
+        pairs = list(zip(adjoints, slopes, strict=True))
+        return [total(product((a, it[key])) for a, it in pairs if key in it) for key in keys]
+    live: set[int] = set()
+    for node in nodes:
+        if (
+            node.value in wanted
+            if node.op == "symbol"
+            else node.op not in _STEPWISE
+            and any(id(arg) in live for arg in node.args[node.op == "select" :])
+        ):
+            live.add(id(node))
+    terms: dict[int, list[Expr]] = {}
+    for node, adjoint in zip(outputs, adjoints, strict=True):
+        terms.setdefault(id(node), []).append(adjoint)
+    # Below anything but sums and products, 0 may meet infinity, or the NaN of a branch not taken.
+    risky: set[int] = set()
+    found: dict[Key, list[Expr]] = {key: [] for key in keys}
+    for node in reversed(nodes):
+        if id(node) not in live or id(node) not in terms:
+            continue
+        adjoint = total(terms.pop(id(node)))
+        if node.op == "symbol":
+            found[node.value].append(adjoint)
+            continue
+        if is_risky := id(node) in risky or node.op not in ("add", "sub", "mul", "neg"):
+            risky.update(map(id, node.args))
+        seeds = [{("arg", i): ONE} if id(arg) in live else {} for i, arg in enumerate(node.args)]
+        for (_, i), slope in _chain(node, seeds).items():
+            term = product((slope, adjoint))
+            if is_risky and slope.op != "const":
+                term = select((adjoint == 0) | (slope == 0), ZERO, term)
+            terms.setdefault(id(node.args[i]), []).append(term)
+    return [total(found[key]) for key in keys]
 
 
 def _forward(

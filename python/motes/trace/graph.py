@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from motes import _core
 from motes.trace.array import expressions
 from motes.trace.expr import ONE, ZERO, Expr, Key, apply, as_expr, table_node
 from motes.trace.operations import TABLE_ARITY, Floats
@@ -55,7 +57,7 @@ def wanted_results(nodes: Iterable[Expr]) -> dict[int, set[int]]:
 
 def rebuilt(node: Expr, args: tuple[Expr, ...]) -> Expr:
     """The same operation on other operands."""
-    if all(a is b for a, b in zip(args, node.args, strict=True)):
+    if all(map(operator.is_, args, node.args)):
         return node
     if node.op in TABLE_ARITY:
         return table_node(node.op, node.value, args)
@@ -68,23 +70,12 @@ def roots(exprs: Any) -> list[Expr]:
     """The given expressions or numbers as a flat list."""
     if hasattr(exprs, "ndim"):
         return list(expressions(exprs).flat)
-    return [as_expr(item) for item in exprs]
+    return [item if type(item) is Expr else as_expr(item) for item in exprs]
 
 
 def walk(exprs: Iterable[Expr]) -> list[Expr]:
     """Every node once, each after its operands."""
-    order: list[Expr] = []
-    seen: set[int] = set()
-    stack = [(node, False) for node in exprs][::-1]
-    while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            order.append(node)
-        elif id(node) not in seen:
-            seen.add(id(node))
-            stack.append((node, True))
-            stack.extend([(arg, False) for arg in node.args[::-1]])
-    return order
+    return _core.walk(exprs)
 
 
 def symbols(exprs: Any) -> set[Key]:
@@ -102,12 +93,6 @@ def substitute(exprs: Any, replacements: Mapping[Key, Any]) -> list[Expr]:
         else:
             new[id(node)] = rebuilt(node, tuple([new[id(arg)] for arg in node.args]))
     return [new[id(node)] for node in outputs]
-
-
-def settle(leaves: Iterable[Expr], values: Iterable[float]) -> None:
-    """Turn symbols into constants in place, wherever they have been kept."""
-    for leaf, value in zip(leaves, values, strict=True):
-        Expr.__init__(leaf, "const", (), float(value))
 
 
 def reached_faults(exprs: Any) -> list[tuple[Expr, str]]:

@@ -180,20 +180,22 @@ impl Engine {
             .map_err(failure_error)
     }
 
-    /// The log-likelihood and the row. None, with nothing changed, if an argument needs converting
-    /// or anything is wrong: the caller then goes the long way, which has the messages.
+    /// The log-likelihood, the row and its surprise. None, with nothing changed, if an argument needs
+    /// converting or anything is wrong: the caller then goes the long way, which has the messages.
     fn try_step<'py>(
         &mut self,
         last: &Vector<'py>,
         y: &Bound<'py, PyAny>,
         t: Option<&Bound<'py, PyAny>>,
         u: Option<&Bound<'py, PyAny>>,
-    ) -> PyResult<Option<(f64, Vector<'py>)>> {
+    ) -> PyResult<Option<(f64, Vector<'py>, f64)>> {
         if self.read_row(last, y, t, u).is_none() {
             return Ok(None);
         }
         let outcome = detached(last.py(), || self.runner.step(&self.row, true))?;
-        Ok(outcome.ok().map(|value| (value, PyArray1::from_slice(last.py(), &self.row))))
+        Ok(outcome.ok().map(|value| {
+            (value, PyArray1::from_slice(last.py(), &self.row), self.runner.engine().surprise())
+        }))
     }
 
     /// `rows` holds series of these lengths, one after another, and `parameters` a row for each.

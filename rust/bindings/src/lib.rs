@@ -4,7 +4,9 @@ mod branching;
 mod callback;
 mod convert;
 mod engine;
+mod fitting;
 mod gaussian;
+mod graph;
 mod grid;
 mod learning;
 mod pace;
@@ -25,12 +27,14 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("SIMD_LEVEL", motes_core::simd::Level::active().name())?;
     module.add("MAX_THREADS", motes_core::parallel::MAX_THREADS)?;
     module.add_function(wrap_pyfunction!(default_threads, module)?)?;
+    module.add_function(wrap_pyfunction!(graph::walk, module)?)?;
     module.add_class::<program::Program>()?;
     module.add_class::<engine::Engine>()?;
     module.add_class::<callback::CallbackEngine>()?;
     module.add_class::<pace::Pacer>()?;
     posterior::register(module)?;
     gaussian::register(module)?;
+    fitting::register(module)?;
 
     module.add_class::<branching::BranchingEngine>()?;
     module.add_class::<grid::GridEngine>()?;
@@ -38,6 +42,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("ESCAPED", motes_core::grid::ESCAPED)?;
     module.add_class::<particle::ParticleEngine>()?;
     module.add("StepFailure", module.py().get_type::<convert::StepFailure>())?;
+    module.add("BLOCK", motes_core::columns::BLOCK)?;
     module.add("MAX_PARTICLES", motes_core::resample::MAX_PARTICLES)?;
     module.add("RESAMPLING", motes_core::resample::Scheme::NAMED.map(|(name, _)| name))?;
     module.add_function(wrap_pyfunction!(regularize::regularize, module)?)?;

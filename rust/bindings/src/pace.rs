@@ -11,6 +11,7 @@ use crate::program::Program;
 #[pyclass(frozen, module = "motes._core")]
 pub struct Pacer {
     longest: f64,
+    marks: bool,
     ladder: Option<(Frame, Vec<f64>)>,
 }
 
@@ -18,16 +19,23 @@ impl Pacer {
     pub fn for_shape(&self, shape: Shape) -> PyResult<core::Pacer> {
         let ladder =
             self.ladder.as_ref().map(|(frame, probes)| Ladder::new(frame.clone(), probes, shape));
-        Ok(core::Pacer::new(shape, self.longest, ladder.transpose().map_err(failure_error)?))
+        let mut pacer =
+            core::Pacer::new(shape, self.longest, ladder.transpose().map_err(failure_error)?);
+        pacer.marks = self.marks;
+        Ok(pacer)
     }
 }
 
 #[pymethods]
 impl Pacer {
     #[new]
-    fn new(longest: f64, ladder: Option<(PyRef<Program>, PyReadonlyArray2<f64>)>) -> Self {
+    fn new(
+        longest: f64,
+        marks: bool,
+        ladder: Option<(PyRef<Program>, PyReadonlyArray2<f64>)>,
+    ) -> Self {
         let ladder = ladder
             .map(|(test, probes)| (test.frame(), probes.as_array().iter().copied().collect()));
-        Self { longest, ladder }
+        Self { longest, marks, ladder }
     }
 }

@@ -60,11 +60,16 @@ impl Program {
         Ok(Self(Arc::clone(&self.0), Some(frame)))
     }
 
-    /// The outputs of a program that reads nothing but parameters.
-    fn at(&self, values: PyReadonlyArray1<f64>) -> PyResult<Vec<f64>> {
+    /// The outputs of a program without particles.
+    fn at<'py>(
+        &self,
+        values: PyReadonlyArray1<'py, f64>,
+        shared: PyReadonlyArray1<f64>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let mut frame = self.frame();
         frame.set_parameters(values.as_slice()?);
-        Ok(frame.scalar_outputs().collect())
+        frame.prepare(elements("shared", &shared, &[self.0.n_shared()])?);
+        Ok(PyArray1::from_iter(values.py(), frame.scalar_outputs()))
     }
 
     #[pyo3(signature = (varying, shared, seed = 0))]

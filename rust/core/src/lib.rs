@@ -3,6 +3,7 @@
 pub mod branching;
 pub mod columns;
 pub mod engine;
+pub mod fitting;
 pub mod gaussian;
 pub mod grid;
 pub mod learning;

@@ -14,6 +14,7 @@ from ..._arguments import Floats, real_array, real_number, seed_bits, thread_cou
 from ..._core import StepFailure
 from ..._records import Record
 from ...distributions import Normal
+from ...distributions.factor import square_factor
 from ...filtering.driver import Driver
 from ...filtering.engine import Engine, Watch
 from ...filtering.result import Result
@@ -25,6 +26,7 @@ from ...trace import wrap_angle
 from ..collapse import GAUSSIAN_ADVICE, CollapseWatch
 from ..diagnosis import impossible_row
 from ..forecasting import side_seed
+from ..losing import CloudWatch
 from ..sample_filter import SampleEngine
 from .importance import sampler
 
@@ -76,7 +78,11 @@ class SampledEngine(SampleEngine):
         return super().log_likelihoods(rows, values)
 
     def watches(self) -> list[Watch]:
-        return [CollapseWatch(self.n_particles, GAUSSIAN_ADVICE)]
+        return [CollapseWatch(self.n_particles, GAUSSIAN_ADVICE), CloudWatch(self.model)]
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        belief = {"mean": mean, "factor": square_factor(cov)}
+        self.restore(self.snapshot() | belief | {"ess": self.n_particles, "sample": None})
 
     def ess(self) -> float:
         return self.native.ess()

@@ -1,6 +1,6 @@
 //! `GaussianEngine` and `GaussianSmoother`: the Kalman family's filter, and its way back.
 
-use motes_core::gaussian::{self as core, Belief, Refinements, Smoother};
+use motes_core::gaussian::{self as core, Belief, Diffuse, Refinements, Smoother};
 use numpy::PyUntypedArrayMethods;
 use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyReadwriteArray2, PyReadwriteArray3};
 use pyo3::prelude::*;
@@ -13,6 +13,15 @@ use crate::engine::Engine;
 #[pyclass(extends = Engine, module = "motes._core")]
 pub struct GaussianEngine;
 
+/// The ordinary engine, which a diffuse start may wrap.
+fn engine<'a>(this: &'a mut PyRefMut<GaussianEngine>) -> &'a mut core::Engine {
+    let base = this.as_super();
+    match base.runner.downcast::<Diffuse>().is_some() {
+        true => &mut base.inner::<Diffuse>().inner,
+        false => base.inner(),
+    }
+}
+
 #[pymethods]
 impl GaussianEngine {
     #[new]
@@ -23,16 +32,20 @@ impl GaussianEngine {
         tails: Option<f64>,
         patience: u64,
         relinearisations: usize,
+        diffuse: Vec<usize>,
     ) -> PyResult<PyClassInitializer<Self>> {
         let refinements = Refinements { limits, rejects, tails, patience, relinearisations };
         let (py, row_len, step) = (step.py(), step.row_len, &step.step);
         let engine = detached(py, || core::Engine::new(step.clone(), row_len, refinements))?;
-        Ok(Engine::under(Self, engine))
+        Ok(match diffuse[..] {
+            [] => Engine::under(Self, engine),
+            _ => Engine::under(Self, Diffuse::new(engine, &diffuse)),
+        })
     }
 
     fn snapshot(mut this: PyRefMut<'_, Self>) -> (Vector<'_>, Matrix<'_>, Vec<u64>) {
         let py = this.py();
-        let (belief, streaks) = this.as_super().inner::<core::Engine>().state();
+        let (belief, streaks) = engine(&mut this).state();
         let (mean, factor) = belief_arrays(py, belief);
         (mean, factor, streaks.to_vec())
     }
@@ -43,7 +56,7 @@ impl GaussianEngine {
         factor: PyReadonlyArray2<f64>,
         streaks: Vec<u64>,
     ) -> PyResult<()> {
-        let engine = this.as_super().inner::<core::Engine>();
+        let engine = engine(&mut this);
         let (mean, factor) = mean_and_factor(engine.step.sizes().0, &mean, &factor)?;
         if streaks.len() != engine.step.sizes().1 {
             return Err(value_error("one streak is needed for each observed value"));
@@ -52,8 +65,32 @@ impl GaussianEngine {
         Ok(())
     }
 
+    /// The loadings of the sources that are still diffuse, one after another.
+    fn flat(mut this: PyRefMut<Self>) -> Vec<f64> {
+        this.as_super().inner::<Diffuse>().flat.clone()
+    }
+
+    fn set_flat(mut this: PyRefMut<Self>, flat: Vec<f64>) {
+        this.as_super().inner::<Diffuse>().flat = flat;
+    }
+
+    fn flat_rows(mut this: PyRefMut<Self>) -> usize {
+        this.as_super().inner::<Diffuse>().flat_rows()
+    }
+
+    fn smooth_start(
+        mut this: PyRefMut<Self>,
+        rows: PyReadonlyArray2<f64>,
+        mut mean: PyReadwriteArray2<f64>,
+        mut cov: PyReadwriteArray3<f64>,
+    ) -> PyResult<()> {
+        let (py, engine) = (this.py(), this.as_super().inner::<Diffuse>());
+        let (rows, mean, cov) = (rows.as_slice()?, mean.as_slice_mut()?, cov.as_slice_mut()?);
+        detached(py, || engine.smooth_start(rows, mean, cov))
+    }
+
     fn smoother(mut this: PyRefMut<Self>) -> GaussianSmoother {
-        let step = &this.as_super().inner::<core::Engine>().step;
+        let step = &engine(&mut this).step;
         let n = step.sizes().0;
         GaussianSmoother { n, smoother: Smoother::new(n, step.angles().to_vec()) }
     }

@@ -121,7 +121,8 @@ pub trait Engine: Any + Send + Sync {
 
     fn load(&mut self, saved: &Saved) -> Result<(), Failure>;
 
-    /// Takes whole rows until one fails, and returns how many it took. `first` is the first one's
+    /// Takes one or more whole rows, unless one fails, and returns how many it took.
+    /// `first` is the first one's
     /// place in `table`. For an engine whose step is so short that a call for each would show.
     fn advance_many(
         &mut self,
@@ -144,6 +145,12 @@ pub trait Engine: Any + Send + Sync {
     /// The entries have the smoothing fields, and the engine stands at the last row.
     fn smooth(&mut self, _rows: &[f64], _entries: Entry) -> Result<(), Failure> {
         Err(Failure::Misuse("it does not smooth a row at a time"))
+    }
+
+    /// The last row's normalised innovation squared, for each value that it observed, if the engine
+    /// knows it. With this a caller can watch for a lost track without a table.
+    fn surprise(&self) -> f64 {
+        f64::INFINITY
     }
 
     /// Roughly the multiplications in one row, which decides how often the clock is read.

@@ -3,7 +3,7 @@
 //! A sub-step is a row of its own, with the same `k` and inputs. Only the last has the observation.
 //! Engines therefore need nothing new: they linearise, propose and smooth at every sub-step.
 
-use super::{DT, Failure, Shape, T};
+use super::{DT, Failure, K, Shape, T};
 use crate::columns::{BLOCK, Columns, ColumnsMut};
 use crate::random::Stream;
 use crate::simd::{Level, padded};
@@ -83,6 +83,8 @@ pub struct Pacer {
     shape: Shape,
     longest: f64,
     ladder: Option<Ladder>,
+    /// Whether a row's later sub-steps have 1/2 added to their `k`, for a model that must know them.
+    pub marks: bool,
     /// The sub-step last given.
     part: Vec<f64>,
     /// The mean at the start of the row.
@@ -105,7 +107,7 @@ struct Progress {
 impl Pacer {
     pub fn new(shape: Shape, longest: f64, ladder: Option<Ladder>) -> Self {
         let (part, first) = (vec![0.0; shape.row_len], vec![0.0; shape.n_states]);
-        Self { shape, longest, ladder, part, first, progress: Progress::default() }
+        Self { shape, longest, ladder, marks: false, part, first, progress: Progress::default() }
     }
 
     pub fn set_parameters(&mut self, values: &[f64]) {
@@ -143,6 +145,9 @@ impl Pacer {
             if self.looks() && span != 0.0 { self.chosen(row, state)? } else { self.even(span)? };
         self.part.copy_from_slice(row);
         self.part[DT] = span * share;
+        if self.marks && self.progress.taken > 1 {
+            self.part[K] += 0.5;
+        }
         if left > 0.0 {
             self.part[T] = row[T] - span * left;
             self.part[row.len() - self.shape.n_observed..].fill(f64::NAN);

@@ -182,7 +182,7 @@ impl Runner {
             let how = |index: usize| match &self.cutter {
                 _ if index == 0 && fresh => Move::Stay,
                 Some(cutter) if cut && cutter.takes(row(index)) => Move::FirstPart,
-                Some(_) if !cut && index > 0 && row(index)[K] == row(index - 1)[K] => {
+                Some(_) if !cut && index > 0 && row(index)[K].floor() <= row(index - 1)[K] => {
                     Move::LaterPart
                 }
                 _ => Move::Whole,

@@ -26,6 +26,8 @@ pub(super) use unrolled;
 /// Where each row's results go.
 pub struct History<'a> {
     pub log_likelihood: &'a mut [f64],
+    /// Of the last row, as [`crate::engine::Engine::surprise`] gives it.
+    pub surprise: f64,
     pub details: Option<Details<'a>>,
     /// What the [`super::Smoother`] needs. Its covariances then replace those of `details`, which
     /// are not written.
@@ -52,6 +54,7 @@ pub struct Engine {
     /// Set while the last row's matrices can be used again: whether they include those of the
     /// details, and those of the trail.
     settled: Option<(bool, bool)>,
+    pub(super) surprise: f64,
     row_len: usize,
     refiner: Option<Refiner>,
     /// A row is worked on here, so that a failure leaves the belief as it was.
@@ -70,6 +73,7 @@ impl Engine {
             belief: Belief::new(n),
             streaks: vec![0; m],
             settled: None,
+            surprise: 0.0,
             row_len,
             trial: Belief::new(n),
             link: Link::new(n),
@@ -144,6 +148,7 @@ impl Engine {
                 return (done, outcome);
             }
         }
+        self.surprise = history.surprise;
         (done, Ok(()))
     }
 
@@ -229,6 +234,7 @@ impl Engine {
             }
         }
         history.log_likelihood[index] = fit.log_likelihood;
+        history.surprise = fit.nis / seen as f64;
         if let Some(trail) = &mut history.trail {
             write_trail(trail, index, n, belief, &self.link);
         }

@@ -22,7 +22,7 @@ impl From<Failure> for engine::Failure {
 
 fn history<'t>(log_likelihood: &'t mut [f64], entry: Option<Entry<'t, '_>>) -> History<'t> {
     let Some(mut entry) = entry else {
-        return History { log_likelihood, details: None, trail: None };
+        return History { log_likelihood, surprise: 0.0, details: None, trail: None };
     };
     let [mean, covariance, observation_mean, innovation, observation_covariance, nis, outlier] =
         entry.take();
@@ -35,7 +35,7 @@ fn history<'t>(log_likelihood: &'t mut [f64], entry: Option<Entry<'t, '_>>) -> H
         nis,
         outlier,
     };
-    History { log_likelihood, details: Some(details), trail: entry.next_field() }
+    History { log_likelihood, surprise: 0.0, details: Some(details), trail: entry.next_field() }
 }
 
 impl engine::Engine for Engine {
@@ -114,6 +114,10 @@ impl engine::Engine for Engine {
         let (belief, streaks) = saved.get::<(Belief, Vec<u64>)>()?;
         self.restore(belief.clone(), streaks);
         Ok(())
+    }
+
+    fn surprise(&self) -> f64 {
+        self.surprise
     }
 
     fn cost(&self) -> usize {

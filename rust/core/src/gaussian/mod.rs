@@ -12,6 +12,7 @@
 
 mod belief;
 mod condition;
+mod diffuse;
 mod engine;
 mod filter;
 pub mod gain;
@@ -30,6 +31,7 @@ mod triangular;
 
 pub use belief::Belief;
 pub use condition::Fit;
+pub use diffuse::Diffuse;
 pub use engine::{Details, Engine, History};
 pub use law::{Law, Linear, Method, Noise};
 pub use points::PointRule;

@@ -49,7 +49,7 @@ impl Step {
                 break;
             }
             (mean, std) = (new_mean, variance.sqrt());
-            history.log_likelihood[index] = log_likelihood;
+            (history.log_likelihood[index], history.surprise) = (log_likelihood, nis);
             if let Some(out) = &mut history.details {
                 (out.mean[index], out.covariance[index]) = (mean, std * std);
                 out.observation_mean[index] = predicted;
