@@ -10,7 +10,16 @@ import motes
 ROOT = Path(motes.__file__).parent
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
 #: What a base class asks of its subclasses in any package, and Python's own such names.
-SHARED = {"_to_record", "_from_record", "_replace", "_asdict", "_fields", "_make", "_getframe"}
+SHARED = {
+    "_to_record",
+    "_from_record",
+    "_attributes",
+    "_replace",
+    "_asdict",
+    "_fields",
+    "_make",
+    "_getframe",
+}
 
 
 def is_private(name):
@@ -26,6 +35,8 @@ def foreign_reads(trees):
                 defined[path.parts[0]].add(node.name)
             elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
                 defined[path.parts[0]].add(node.id)
+            elif isinstance(node, ast.Assign) and ast.unparse(node.targets[0]) == "__slots__":
+                defined[path.parts[0]].update(ast.literal_eval(node.value))
             elif isinstance(node, ast.Attribute) and is_private(node.attr):
                 is_own = ast.unparse(node.value) in ("self", "cls", "super()")
                 if is_own and isinstance(node.ctx, ast.Store):

@@ -96,7 +96,7 @@ def test_a_stationary_covariance_that_is_singular(seasonal):
     model = motes.parametric(build, ma=0.1, seasonal_ma=0.1).with_params(
         ma=-0.23, seasonal_ma=seasonal
     )
-    theirs = sm.tsa.SARIMAX(WALK, order=(0, 0, 1), seasonal_order=(0, 0, 1, 12))
+    theirs = sm.tsa.SARIMAX(WALK, order=(0, 0, 1), seasonal_order=(0, 0, 1, 12), tolerance=0)
     expected = theirs.loglike([-0.23, seasonal, 1.0])
     assert KalmanFilter(model).log_likelihood(WALK) == pytest.approx(expected, abs=1e-8)
 

@@ -33,6 +33,7 @@ from ..trace import (
     apply,
     call_traced,
     const,
+    drawn_from,
     expressions,
     is_affine,
     jacobian,
@@ -68,7 +69,7 @@ def trace_coefficient(role: str, function: Any, n_states: int, step: Step) -> Ex
         raise
     except (TypeError, ValueError):
         raise TypeError(needed) from None
-    if step._draws:
+    if drawn_from(step):
         raise ValueError(f"{role} must not call step.draw: the noise comes from the diffusion")
     if SPAN in symbols(values):
         raise ValueError(f"{role} must not read step.dt: it is a rate, per unit of time")

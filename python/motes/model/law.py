@@ -30,6 +30,7 @@ from ..trace import (
     apply,
     call_traced,
     compile_program,
+    drawn_from,
     expressions,
     is_affine,
     reached_faults,
@@ -117,7 +118,7 @@ class Law(Recordable, tag="Law"):
         except TypeError:
             _check_signature(role, function, ["x"] * len(state) + ["y"] * len(extra) + ["step"])
             raise
-        law = cls(role, result, step._draws)
+        law = cls(role, result, drawn_from(step))
         law.inputs_touched = step.u.count if n_inputs is None else n_inputs
         return law
 

@@ -21,6 +21,7 @@ from ..trace import (
     call_traced,
     const,
     constants,
+    drawn_from,
     expressions,
     is_traced,
     symbol,
@@ -204,7 +205,7 @@ class _Reader:
     def _trace(self, name: str, function: Callable[[Step], Any]) -> Exprs:
         step = Step(self._n_inputs)
         entries = expressions(call_traced(function, step, role=name))
-        if step._draws:
+        if drawn_from(step):
             raise ValueError(
                 f"{name} draws random numbers; a model with such noise is a motes.Model"
             )

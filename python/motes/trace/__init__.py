@@ -16,7 +16,7 @@ from motes.trace.inputs import UnsizedInputs, input_vector
 from motes.trace.loops import while_loop
 from motes.trace.paths import require
 from motes.trace.program import compile_program
-from motes.trace.randomness import Drawing, draw, refuse_randomness, uniforms_in_loop
+from motes.trace.randomness import Drawing, draw, drawn_from, refuse_randomness, uniforms_in_loop
 from motes.trace.record import from_record, to_record
 from motes.trace.rules import rule, rules_in
 
@@ -35,6 +35,7 @@ __all__ = [
     "const",
     "constants",
     "draw",
+    "drawn_from",
     "expressions",
     "from_record",
     "input_vector",

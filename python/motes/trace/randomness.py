@@ -61,6 +61,11 @@ class Drawing:
         del self._draws[count:], self._ledger[count:]
 
 
+def drawn_from(step: Drawing) -> list[Any]:
+    """The distribution of each draw so far."""
+    return step._draws
+
+
 def draw(distribution: Any) -> Any:
     """`step.draw` of the function that is running, for a sampler's rule."""
     trace = current.get()
