@@ -4,7 +4,7 @@
 tested for linearity, saved, and compiled into a native program.
 """
 
-from motes.trace import dispatch, indexing, results  # noqa: F401 (they set the Handlers)
+from motes.trace import dispatch, indexing, results, scipy_rules  # noqa: F401 (they register)
 from motes.trace.array import TracedArray, constants, expressions, is_traced, traced_array
 from motes.trace.call import call_traced, one_model
 from motes.trace.context import approximate

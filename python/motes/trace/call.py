@@ -185,8 +185,10 @@ class _Call:
         if not (can_check(trace, self.args) and cases(result)):
             return
         function = self.function
-        if trace.drew_by_rule or not all(change.is_tally for change in self.changes.values()):
-            # Its own draws are not the tape's, and its scratch work would spoil the originals.
+        needs_rules = trace.drew_by_rule or trace.tolerance
+        if needs_rules or not all(change.is_tally for change in self.changes.values()):
+            # Its own draws and solvers are not the tape's, and its scratch work would spoil the
+            # originals.
             function = Lens(memory.Memory(), None).see_callable(function)
         token = _calls.set(None)
         try:

@@ -136,6 +136,13 @@ def pull_back(outputs: list[Expr], adjoints: list[Expr], keys: list[Key]) -> lis
     return [total(found[key]) for key in keys]
 
 
+def directional(exprs: list[Expr], direction: dict[Key, Expr]) -> list[Expr]:
+    """How fast each expression changes as the symbols move at the given rates."""
+    along = ("along", 0)
+    seeds = {key: {along: rate} for key, rate in direction.items()}
+    return [gradient.get(along, ZERO) for gradient in _forward(exprs, seeds)]
+
+
 def _forward(
     outputs: list[Expr], seeds: dict[Key, Gradient], guards: Guards | None = None
 ) -> list[Gradient]:
