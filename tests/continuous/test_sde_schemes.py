@@ -177,3 +177,18 @@ def test_uneven_steps_compose():
     for dt in (0.3, 0.0, 0.7):
         subject.predict(dt=dt)
     np.testing.assert_allclose(subject.cov, [[1 / 3, 1 / 2], [1 / 2, 1]], rtol=1e-14)
+
+
+@pytest.mark.parametrize(("n_rows", "spread"), [(2, 1e-3), (121, 1e-3), (2, 1e-5)])
+def test_the_error_is_small_beside_the_spread(n_rows, spread):
+    """Three hours of low orbit, in km: a ten-thousandth of the distance is many times the spread."""
+
+    def pull(x, step=None):
+        return np.concatenate([x[3:], -398600.4415 * x[:3] / np.linalg.norm(x[:3]) ** 3])
+
+    start, times = np.array([7000.0, 0, 0, 0, 7, 3]), np.linspace(0, 10_800, n_rows)
+    right = solve_ivp(lambda t, x: pull(x), (0, 10_800), start, "DOP853", rtol=1e-13, atol=1e-13)
+    prior = motes.Normal(start, np.repeat([spread, spread / 1000], 3))
+    model = motes.Model(prior, motes.sde(pull, 0), lambda x, step: motes.Normal(x[0], 1))
+    result = motes.ExtendedKalmanFilter(model).run(np.full(n_rows, np.nan), times=times)
+    assert np.all(np.abs(result.mean[-1] - right.y[:, -1]) < 0.05 * result.std[-1])

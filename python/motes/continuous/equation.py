@@ -51,6 +51,10 @@ _FEEDBACK = 4
 _TAIL, _STIFFER = 3.0, 32.0
 #: Coefficients that read the time are looked at this often in a step, so as to notice a pulse.
 _GLANCES = 32
+#: A step's error may always be this much of the allowance, and this much of its movement.
+_LEAST_SHARE, _FINEST = 0.01, 1e-11
+#: An error outgrows the spread about this much, as the states are known better jointly than singly.
+_GROWTH = 20
 _LAST_PLACES = 4 * math.ulp(1.0)
 
 
@@ -245,6 +249,29 @@ class Equation:
                 )
             for missed in (abs(shifts[self.size + i]) * (span * 0.5), pulses[self.size + i]):
                 tests.append(_within(missed, change * movement**2 + small**2 / change))
+        return all_of(tests)
+
+    def faithfulness(self, tolerance: float, n_states: int | None = None) -> Expr:
+        """Whether `flow` moves the mean with an error that is small beside the state's spread.
+
+        A state that is known far better than it moves, as an orbit is, needs this as well as
+        `accuracy`. Errors add up, so a step has its share of the allowance for one time scale of
+        the dynamics. A state that is certain has no spread to be measured against.
+        """
+        n, span, time = n_states or self.size, symbol(*SPAN), symbol(*TIME)
+        own, mean = Equation(self.drift[:n], self.diffusion[:n]), variables("mean", n)
+        half, end = span * 0.5, time + span
+        whole = own.flow(mean, time, end, span)
+        halves = own.flow(own.flow(mean, time, time + half, half), time + half, end, half)
+        variances = [inner(row, row) for row in own.diffusion]
+        feedback, *noises = at([self._feedback(n), *variances], mean, time)
+        share = tolerance / _GROWTH * apply("max", apply("sqrt", feedback) * span, _LEAST_SHARE)
+        tests = []
+        for i, (x, rough, fine) in enumerate(zip(mean, whole, halves, strict=True)):
+            spread = symbol("std", i) + apply("sqrt", noises[i] * span)
+            round_off = _FINEST * abs(fine - x) + _LAST_PLACES * abs(x)
+            is_large = abs(rough - fine) > share * spread + round_off
+            tests.append(~(is_large & (symbol("std", i) > _LAST_PLACES * abs(x))))
         return all_of(tests)
 
     def _feedback(self, n: int) -> Expr:

@@ -38,7 +38,7 @@ class LibraryView:
                     return np.array(plain(result)) if np.ndim(result) else plain(result)
                 return library_view(result, self._see) or result
         if not traced:
-            args, kwargs = plain(args), {name: plain(value) for name, value in kwargs.items()}
+            args, kwargs = tuple(map(_given, args)), {k: _given(v) for k, v in kwargs.items()}
         result = self._target(*args, **kwargs)
         if current.get() and type(result) is np.ndarray and result.dtype.kind in "biuf":
             return TracedArray(result.copy("K"))
@@ -74,6 +74,13 @@ class LibraryView:
         return repr(self._target)
 
 
+def _given(value: Any) -> Any:
+    """Parts of scipy refuse a read-only buffer, although they only read it."""
+    numbers = plain(value)
+    is_locked = isinstance(value, TracedArray) and not numbers.flags.writeable
+    return numbers.copy("K") if is_locked else numbers
+
+
 def _forward(name: str) -> Callable[..., Any]:
     def method(self: LibraryView, *args: Any) -> Any:
         if not hasattr(self._target, name):
@@ -106,7 +113,8 @@ def _packages(value: Any) -> set[str]:
     bases = (value if isinstance(value, type) else type(value)).__mro__
     modules = [getattr(value, "__module__", None), *(base.__module__ for base in bases)]
     # scipy's ufuncs name no module.
-    modules += ["scipy"] * (isinstance(value, np.ufunc) and not hasattr(np, value.__name__))
+    if isinstance(value, np.ufunc) and getattr(np, value.__name__, None) is not value:
+        modules.append("scipy")
     return {name.partition(".")[0] for name in modules if isinstance(name, str)} - {"builtins"}
 
 

@@ -6,7 +6,7 @@ import importlib
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
@@ -89,6 +89,9 @@ def _resolve(package: str, *versions: int) -> Table:
             table.functions[id(target)] = found
         else:
             table.methods.setdefault(id(owner), {})[last] = found
+            if isinstance(vars(owner).get(last), staticmethod):
+                # Taken from its class, it no longer says whose it is.
+                table.functions[id(target)] = Rule(partial(found.function, owner), found.always)
     return table
 
 

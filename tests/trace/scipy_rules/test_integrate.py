@@ -85,7 +85,7 @@ def test_a_stiff_system_is_right_or_an_error():
 
     start, exprs = np.array([1.0, 0, 0]), record(react, 3)
     np.testing.assert_allclose(evaluate(exprs, [start])[0], react(start), 1e-7)
-    np.testing.assert_allclose(traced_slopes(exprs, [start])[0], slopes(react, start, 1e-6), 1e-2)
+    np.testing.assert_allclose(traced_slopes(exprs, [start])[0], slopes(react, start), atol=1e-5)
     with pytest.raises(motes.FilterError, match=r"stiff.*Radau"):
         moved(lambda x: solve_ivp(lambda t, y: -1e7 * (y - 1), (0, 1), x).y[:, -1], 0.0)
 
@@ -109,7 +109,7 @@ def test_a_solution_that_fails_is_an_error_only_where_it_is_reached():
         (lambda x: np.mean(solve_ivp(swing, (0, 1), x).y[0]), "t_eval"),
         (lambda x: x * len(solve_ivp(swing, (0, 1), x).t), "t_eval"),
         (lambda x: solve_ivp(swing, (0, 1), x, events=lambda t, y: y[0]).y[:, -1], "switch"),
-        (lambda x: odeint(lambda y, t: y * (type(t) is not float) * id(y), x, [0, 1e-20]), "type"),
+        (lambda x: odeint(lambda y, t: y * len(y.__class__.__name__), x, [0, 0.1]), "type"),
     ],
 )
 def test_the_rest_is_refused(function, way_out):

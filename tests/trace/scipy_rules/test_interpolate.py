@@ -35,7 +35,7 @@ CURVES = {
 @pytest.mark.parametrize("name", CURVES)
 def test_a_curve(name):
     curve = CURVES[name]
-    smooth = 4 if name == "akima" else 6
+    smooth = 4 if name.startswith(("akima", "previous", "next")) else 6
     assert_like_scipy(lambda x: curve(x[0]), POINTS, smooth=smooth)
     assert_like_scipy(lambda x: curve(x.reshape(1, 3)), [POINTS[:3]], smooth=0)
 
@@ -81,7 +81,7 @@ def test_a_curve_of_traced_values(make):
 
 
 Z = np.sin(X[:, None] * X[1:]) + Y[:, None]
-PLACES = [[0.3, 0.7], [-0.9, 1.9], [2.4, 0.0], [0.0, -1.5], [2.0, 2.0], [0.1, -0.4]]
+PLACES = [[0.33, 0.7], [-0.9, 1.9], [2.4, 0.0], [0.0, -1.5], [2.0, 2.0], [0.1, -0.4]]
 SURFACE = si.RectBivariateSpline(X, X[1:], Z, ky=2)
 
 

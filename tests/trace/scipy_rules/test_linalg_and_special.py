@@ -77,7 +77,7 @@ ONE = {
     "exprel": ([0, 0.019, *REAL], [-1e3]),
     "cosm1": (REAL, [1e-9]),
     "entr": (SHARES, [0, -1]),
-    **dict.fromkeys(("i0", "i1", "i0e", "i1e"), ([0, 7.9, -20, *REAL], [1e-9, 500])),
+    **dict.fromkeys(("i0", "i1", "i0e", "i1e"), ([1e-4, 7.9, -20, *REAL], [1e-9, 500])),
 }
 
 

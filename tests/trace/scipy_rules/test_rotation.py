@@ -15,8 +15,8 @@ POINTS = [[0, 0, 0], [0.03, 0, 0.01], [0.02, 0.07, 0], [0.4, -1, 0.7], *(3.3 * n
 MOUNT = Rotation.from_euler("zyx", [0.3, 0.2, -1])
 KEYS = Rotation.from_rotvec(POINTS[2:])
 SLERP = Slerp([-2, -0.5, 0.1, 1, 4], KEYS)
-LEVER = np.array([0.5, -1.0, 2.0])
-LEVER.flags.writeable = False
+# A model sees a view as read-only, which scipy's compiled code refuses.
+LEVER = np.array([0.5, -1.0, 2.0, 0.0])[:3]
 turn = Rotation.from_rotvec
 
 

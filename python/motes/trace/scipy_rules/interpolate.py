@@ -120,6 +120,9 @@ def _call_pieces(spline: Spline, x: Any, nu: int = 0, extrapolate: Any = None) -
 def _call_fitpack(spline: Spline, x: Any, nu: int = 0, ext: Any = None) -> Any:
     if ext is not None:
         spline = spline.with_outside(_FITPACK[_FITPACK_NAMES.get(ext, ext)], 0.0)
+    if nu and spline.axes[0].outside == "hold":
+        # FITPACK holds the values, but extends the derivatives.
+        spline = spline.with_outside("extend")
     return spline([x], [nu])
 
 
