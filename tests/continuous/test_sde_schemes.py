@@ -187,7 +187,7 @@ def test_the_error_is_small_beside_the_spread(n_rows, spread):
         return np.concatenate([x[3:], -398600.4415 * x[:3] / np.linalg.norm(x[:3]) ** 3])
 
     start, times = np.array([7000.0, 0, 0, 0, 7, 3]), np.linspace(0, 10_800, n_rows)
-    right = solve_ivp(lambda t, x: pull(x), (0, 10_800), start, "DOP853", rtol=1e-13, atol=1e-13)
+    right = integrate.solve_ivp(lambda t, x: pull(x), (0, 10_800), start, rtol=1e-13, atol=1e-13)
     prior = motes.Normal(start, np.repeat([spread, spread / 1000], 3))
     model = motes.Model(prior, motes.sde(pull, 0), lambda x, step: motes.Normal(x[0], 1))
     result = motes.ExtendedKalmanFilter(model).run(np.full(n_rows, np.nan), times=times)

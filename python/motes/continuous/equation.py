@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,6 +42,7 @@ from ..trace import (
     symbols,
     traced_array,
 )
+from ..trace.loops import close_loop
 
 TIME, SPAN = ("t", 0), ("dt", 0)
 #: The most that a step times a rate of feedback may be, over the change allowed in a step.
@@ -55,6 +56,8 @@ _GLANCES = 32
 _LEAST_SHARE, _FINEST = 0.01, 1e-11
 #: An error outgrows the spread about this much, as the states are known better jointly than singly.
 _GROWTH = 20
+#: The share of its movement that an accurate step may miss where there is no feedback to go by.
+_LEAST_ERROR = 1e-6
 _LAST_PLACES = 4 * math.ulp(1.0)
 
 
@@ -251,28 +254,37 @@ class Equation:
                 tests.append(_within(missed, change * movement**2 + small**2 / change))
         return all_of(tests)
 
-    def faithfulness(self, tolerance: float, n_states: int | None = None) -> Expr:
-        """Whether `flow` moves the mean with an error that is small beside the state's spread.
+    def also_precise(self, accurate: Expr, tolerance: float, n_states: int | None = None) -> Expr:
+        """Whether, besides, the error of `flow` at the mean is small beside the state's spread.
 
-        A state that is known far better than it moves, as an orbit is, needs this as well as
-        `accuracy`. Errors add up, so a step has its share of the allowance for one time scale of
-        the dynamics. A state that is certain has no spread to be measured against.
+        That matters for a state that is known far better than it moves, as an orbit is. Errors add
+        up, so a step has its share of the allowance for one time scale of the dynamics. A state
+        that is certain has no spread to be measured against.
         """
         n, span, time = n_states or self.size, symbol(*SPAN), symbol(*TIME)
         own, mean = Equation(self.drift[:n], self.diffusion[:n]), variables("mean", n)
-        half, end = span * 0.5, time + span
-        whole = own.flow(mean, time, end, span)
+        turn = apply("sqrt", at([self._feedback(n)], mean, time)[0]) * span
+        share = tolerance / _GROWTH * apply("max", turn, _LEAST_SHARE)
+
+        def are_small(errors: Iterable[Expr], moves: Iterable[Expr]) -> Expr:
+            return all_of(
+                ~((error > share * std + _FINEST * move + last) & (std > last))
+                for error, move, std, x in zip(errors, moves, variables("std", n), mean, strict=True)
+                for last in [_LAST_PLACES * abs(x)]
+            )
+
+        moves = [abs(rate) * span for rate in at(own.drift, mean, time)]
+        guess = apply("max", turn**4 / 60, _LEAST_ERROR)
+        is_safe = are_small((move * guess for move in moves), moves)
+        doubt = all_of([accurate, symbol("central"), is_safe == 0])
+        length = symbol("length")
+        half, end = length * 0.5, time + length
+        whole = own.flow(mean, time, end, length)
         halves = own.flow(own.flow(mean, time, time + half, half), time + half, end, half)
-        variances = [inner(row, row) for row in own.diffusion]
-        feedback, *noises = at([self._feedback(n), *variances], mean, time)
-        share = tolerance / _GROWTH * apply("max", apply("sqrt", feedback) * span, _LEAST_SHARE)
-        tests = []
-        for i, (x, rough, fine) in enumerate(zip(mean, whole, halves, strict=True)):
-            spread = symbol("std", i) + apply("sqrt", noises[i] * span)
-            round_off = _FINEST * abs(fine - x) + _LAST_PLACES * abs(x)
-            is_large = abs(rough - fine) > share * spread + round_off
-            tests.append(~(is_large & (symbol("std", i) > _LAST_PLACES * abs(x))))
-        return all_of(tests)
+        passes = are_small((abs(a - b) for a, b in zip(whole, halves, strict=True)), moves)
+        # As a loop of one turn or none, the three trial steps cost nothing where there is no doubt.
+        once = [(symbol("doubt"), doubt, ZERO), (length, span, length)]
+        return close_loop([*once, (symbol("passes"), accurate, passes)], 1)[-1]
 
     def _feedback(self, n: int) -> Expr:
         """The squared fastest rate at which a state acts on itself, directly or through another."""

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._arguments import one_of, real_number
-from ..distributions.algebra import all_of
 from ..model.law import Law, LawMaker
 from ..model.pace import Pace
 from ..model.step import Step
@@ -96,7 +95,7 @@ class Scheme:
         change = {"taylor": root, "euler": self.tolerance / 4}.get(method, self.tolerance)
         test = equation.accuracy(change, change * root, n_states, curved=method == "taylor")
         if method != "euler":
-            test = all_of([test, equation.faithfulness(self.tolerance, n_states)])
+            test = equation.also_precise(test, self.tolerance, n_states)
         return Pace(accurate=test)
 
 
