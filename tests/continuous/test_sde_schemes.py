@@ -181,7 +181,7 @@ def test_uneven_steps_compose():
 
 @pytest.mark.parametrize(("n_rows", "spread"), [(2, 1e-3), (121, 1e-3), (2, 1e-5)])
 def test_the_error_is_small_beside_the_spread(n_rows, spread):
-    """Three hours of low orbit, in km: a ten-thousandth of the distance is many times the spread."""
+    """Three hours of low orbit, in km: the spread is a millionth of the distance."""
 
     def pull(x, step=None):
         return np.concatenate([x[3:], -398600.4415 * x[:3] / np.linalg.norm(x[:3]) ** 3])

@@ -269,7 +269,9 @@ class Equation:
         def are_small(errors: Iterable[Expr], moves: Iterable[Expr]) -> Expr:
             return all_of(
                 ~((error > share * std + _FINEST * move + last) & (std > last))
-                for error, move, std, x in zip(errors, moves, variables("std", n), mean, strict=True)
+                for error, move, std, x in zip(
+                    errors, moves, variables("std", n), mean, strict=True
+                )
                 for last in [_LAST_PLACES * abs(x)]
             )
 

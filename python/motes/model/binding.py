@@ -50,7 +50,10 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
         named = unchecked.symbols()
         function = partial(_by_name, build, list(named))
         faults: list[tuple[Expr, str]] = []
-        traced = call_traced(function, *named.values(), role="build", faults=faults, check=False)
+        slack: list[float] = []
+        traced = call_traced(
+            function, *named.values(), role="build", faults=faults, check=False, slack=slack
+        )
     checks = draft.checks + [
         Check(where == 0, f"build raises {message}") for where, message in faults
     ]
@@ -63,7 +66,7 @@ def parametric(build: Callable[..., Model], /, **params: Any) -> Model:
     ]
     parameters = Parameters(shapes, checks, draft.stationary)
     model = CompiledModel(model.layout, model.laws, parameters, parameters.changed(values, {}))
-    _require_agreement(build, model, compiled(plain))
+    _require_agreement(build, model, compiled(plain), sum(slack))
     return model_of(model, kind)
 
 
@@ -89,9 +92,11 @@ def _built(model: Any) -> Model:
     return model
 
 
-def _require_agreement(build: Any, traced: CompiledModel, plain: CompiledModel) -> None:
+def _require_agreement(
+    build: Any, traced: CompiledModel, plain: CompiledModel, slack: float
+) -> None:
     for ours, theirs in zip(traced.laws, plain.laws, strict=True):
-        if not _agree(traced, ours, theirs):
+        if not _agree(traced, ours, theirs, slack):
             name = getattr(getattr(build, "func", build), "__name__", "build")
             raise TraceError(
                 f"cannot trace {name}: on symbols it gives another {ours.role} than on the numbers "
@@ -100,7 +105,7 @@ def _require_agreement(build: Any, traced: CompiledModel, plain: CompiledModel) 
             )
 
 
-def _agree(model: CompiledModel, ours: Law, theirs: Law) -> bool:
+def _agree(model: CompiledModel, ours: Law, theirs: Law, slack: float) -> bool:
     if [part.size for part in ours.parts] != [part.size for part in theirs.parts]:
         return False
     first, second = (
@@ -125,4 +130,4 @@ def _agree(model: CompiledModel, ours: Law, theirs: Law) -> bool:
     with np.errstate(invalid="ignore"):
         # A zero parameter may keep a term that its plain value drops, and a NaN with it.
         scale = np.abs(a) + np.abs(b) + 1e-6 * np.abs(np.nan_to_num(b, posinf=0, neginf=0)).max(0)
-        return not (np.abs(a - b) > 1e-7 * scale).any()
+        return not (np.abs(a - b) > 1e-7 * scale + slack * (1 + np.abs(b))).any()

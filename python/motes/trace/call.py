@@ -39,6 +39,7 @@ def call_traced(
     convert: Callable[[Any], Any] = lambda result: result,
     faults: Faults | None = None,
     check: bool = True,
+    slack: list[float] | None = None,
 ) -> Any:
     """Call a private twin of a user's function, in which plain Python and numpy can be traced.
 
@@ -53,6 +54,7 @@ def call_traced(
         faults: takes the condition and the message of each `raise` that the function may reach.
             Without it they make the result NaN.
         check: whether to check the result.
+        slack: takes how far a rule's result may be from its library's, for a check of one's own.
 
     Raises:
         TraceError: the function does something that cannot be recorded.
@@ -64,6 +66,8 @@ def call_traced(
         return result
     generators = shared_generators()
     trace, result = call.record_by_plan()
+    if slack is not None:
+        slack.append(trace.tolerance)
     if check:
         has_moved = any(a and a != b for a, b in zip(generators, shared_generators(), strict=True))
         if has_moved and threading.active_count() == 1:

@@ -113,7 +113,9 @@ def test_an_end_has_the_slope_of_its_piece(name):
     curve = CURVES[name]
     found = traced_slopes(record(lambda x: curve(x[0]), 1), [[-1.0], [2.0]]).ravel()
     inward = np.array([1e-7, -1e-7])
-    np.testing.assert_allclose(found, (curve(X[[0, -1]] + inward) - curve(X[[0, -1]])) / inward, 1e-5)
+    np.testing.assert_allclose(
+        found, (curve(X[[0, -1]] + inward) - curve(X[[0, -1]])) / inward, 1e-5
+    )
 
 
 def test_a_large_table_costs_no_more_operations():

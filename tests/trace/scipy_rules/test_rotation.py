@@ -28,7 +28,7 @@ def by_branch(v):
 
 
 def by_loop(v):
-    rotation, left = turn(v), v[0] + 0.5
+    rotation, left = turn(v), v[0] + 0.45
     while left > 0:
         rotation, left = rotation * MOUNT, left - 1
     return rotation.as_quat()
@@ -93,7 +93,9 @@ def test_errors():
 def test_a_mounting_angle_may_be_a_parameter():
     def build(yaw):
         mount = Rotation.from_euler("z", yaw)
-        return motes.Model(LEVER, lambda x, step: mount.apply(x), lambda x, step: motes.Normal(x, 1))
+        return motes.Model(
+            LEVER, lambda x, step: mount.apply(x), lambda x, step: motes.Normal(x, 1)
+        )
 
     model = motes.parametric(build, yaw=0.0).with_params(yaw=np.pi / 2)
     np.testing.assert_allclose(model.simulate(2, seed=0)[0][1], [1, 0.5, 2])

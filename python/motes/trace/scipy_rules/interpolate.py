@@ -209,7 +209,9 @@ class TracedInterpolator:
         return self._spline([xi, yi], [dx, dy])
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not any(hasattr(getattr(interpolate, f), name) for f in _FAMILIES):
+        if name.startswith("_") or not any(
+            hasattr(getattr(interpolate, f), name) for f in _FAMILIES
+        ):
             raise AttributeError(f"an interpolator of traced values has no attribute {name!r}")
         raise refuse(
             f"an interpolator of traced values has no .{name}", "call it, or its derivative()"

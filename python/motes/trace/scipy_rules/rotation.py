@@ -65,8 +65,9 @@ def _times(p: Vector, q: Vector) -> Vector:
 
 def _canonical(q: Vector) -> Vector:
     """With its first entry that is not 0, in the order w, x, y, z, positive."""
-    leading = reduce(lambda later, a: select(a == 0, later, a), (q[2], q[1], q[0], q[3]))
-    sign = select(leading < 0, -1.0, ONE)
+    sign = ONE
+    for a in (q[2], q[1], q[0], q[3]):
+        sign = select(a < 0, -1.0, select(a > 0, ONE, sign))
     return [a * sign for a in q]
 
 

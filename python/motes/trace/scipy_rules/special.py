@@ -142,7 +142,9 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "inv_boxcox": _inverse_boxcox,
     "entr": lambda a: -_relative_entropy(a, ONE),
     "rel_entr": _relative_entropy,
-    "huber": lambda d, r: select(d < 0, math.inf, select(abs(r) <= d, r * r / 2, d * (abs(r) - d / 2))),
+    "huber": lambda d, r: select(
+        d < 0, math.inf, select(abs(r) <= d, r * r / 2, d * (abs(r) - d / 2))
+    ),
     "i0e": partial(_scaled_bessel, 0),
     "i1e": partial(_scaled_bessel, 1),
     "i0": lambda a: _scaled_bessel(0, a) * exp(abs(a)),

@@ -44,7 +44,7 @@ class Table:
             return table_node("lookup", self._numbers, (index,))
         result = NAN
         for position, cell in enumerate(self._cells):
-            result = select(index == position, cell, result)
+            result = select(index >= position, cell, result)
         return result
 
 
@@ -54,7 +54,7 @@ class Axis:
 
     Attributes:
         knots: those of B-splines; or with `powers`, where each piece starts and the last ends.
-        outside: beyond the ends, "extend" the last piece, "hold" its end, "wrap", "fill" or "raise".
+        outside: beyond the ends, "extend" the piece, "hold" its end, "wrap", "fill" or "raise".
         powers: whether each piece has its own coefficients, of the powers from the highest down.
         side: the piece that an inner knot belongs to.
     """

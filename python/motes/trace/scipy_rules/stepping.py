@@ -1,4 +1,4 @@
-"""An ordinary differential equation, solved by a loop of the tape in which each state has its steps.
+"""An ordinary differential equation, solved by a loop of the tape with adaptive steps.
 
 The steps are chosen as scipy's RK45 chooses them, with one more test: a small disturbance must be
 carried accurately too. Otherwise a state at rest would take long steps, and have wrong derivatives.
@@ -53,7 +53,13 @@ _SIDES = (
     (-2.430093356833875, -0.2063599157091915),
     (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
     (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
-    (8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054),
+    (
+        8.083246795921522,
+        -7.981132988064893,
+        -31.52159432874371,
+        16.31930543123136,
+        -6.058818238834054,
+    ),
 )
 
 
@@ -176,7 +182,9 @@ class Problem:
         rates = self.at(self.rates, times[0], y)
         size, speed = _size(y, scales), _size(rates, scales)
         trial = _smaller(select((size < 1e-5) | (speed < 1e-5), 1e-6, 0.01 * size / speed), span)
-        later = self.at(self.rates, times[0] + trial * direction, _moved(y, trial * direction, rates))
+        later = self.at(
+            self.rates, times[0] + trial * direction, _moved(y, trial * direction, rates)
+        )
         fastest = _larger(speed, _size(_moved(later, -1.0, rates), scales) / trial)
         guess = select(fastest > 1e-15, (0.01 / fastest) ** 0.2, _larger(1e-6, trial * 1e-3))
         length = _smaller(100 * trial, guess, span)
@@ -201,7 +209,10 @@ class Problem:
         probe = carried[:n]
         sizes = zip(self.rtol, first_probe, now.probe, probe, strict=True)
         scales = [_LAXER * _larger(r, _FINEST) * _larger(*map(abs, vs)) for r, *vs in sizes]
-        missed, probe_missed = _size(error, self._scales(now.state, state)), _size(carried[n:], scales)
+        missed, probe_missed = (
+            _size(error, self._scales(now.state, state)),
+            _size(carried[n:], scales),
+        )
         # An infinite slope, as a square root has at 0, does not stop the solution.
         has_slope = probe_missed < math.inf
         missed = _larger(missed, select(has_slope, probe_missed, ZERO))
