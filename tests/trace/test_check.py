@@ -34,6 +34,26 @@ class Settings(dict):
         return min(value, self.most)
 
 
+class Options(dict):
+    __getattr__ = dict.__getitem__
+
+
+class Shared:
+    level, calls = 0.0, 0
+
+    @classmethod
+    def scratch(cls, x):
+        cls.level = 1.0
+        if x[0] > 50:
+            cls.level = x[1]
+        return cls.level
+
+    @classmethod
+    def counting(cls, x):
+        cls.calls += 1
+        return x + (cls.calls > 1000)
+
+
 class Gains(NamedTuple):
     high: float
 
@@ -57,6 +77,7 @@ FRONT, BEACON, ONE, SETTINGS = Sensor("front"), Beacon(), np.eye(1), Settings(mo
 BIASES = collections.defaultdict(float, {FRONT: 1.0})
 MANY = {Sensor(str(i)): 0.0 for i in range(2000)} | {FRONT: 1.0, BEACON: 2.0}
 SHEAR, UP = np.array([[1, 1], [0, 1.0]]).view(np.matrix), Unit([0.0, 3.0, 0.0, 4.0])
+OPTIONS = Options(rate=2.0)
 gain = functools.singledispatch(lambda value: 0.0)
 gain.register(np.ndarray, lambda value: 1.0)
 
@@ -74,6 +95,7 @@ gain.register(np.ndarray, lambda value: 1.0)
         lambda x: np.r_[[x[:2]], np.eye(2)],
         lambda x: (x.reshape(2, 2).T * 2).ravel("K"),
         lambda x: SETTINGS.limit(x[0]) + Gains(2.0).of(x[1]),
+        lambda x: OPTIONS.rate * x + Shared.scratch(x) + Shared.scratch(100 * x),
         lambda x: (Unit(x) + 1)[1:] * 2 + (UP * x[0])[:3] + isinstance(np.sin(Unit(x)), Unit),
         lambda x: SHEAR * x[:2, None] + (x[2:] * SHEAR**2).T + SHEAR[:, 0] * x[0],
         lambda x: (np.matrix(x.reshape(2, 2)).I * np.asmatrix(x[:2]).T).sum(axis=1).A1,
@@ -155,3 +177,8 @@ def test_a_log_gets_plain_numbers():
     record(lambda x: log.append(x[0]) or x, 1)
     assert log
     assert all(isinstance(entry, float) for entry in log)
+
+
+def test_a_count_on_a_class_is_memory():
+    with pytest.raises(motes.TraceError, match="calls is changed for the next call"):
+        record(Shared.counting, 1)

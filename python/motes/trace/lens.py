@@ -217,6 +217,8 @@ class Lens:
             return self._fill(value, twin, see)
         elif isinstance(value, _CACHED):
             return partial(self._call_cached, value)
+        elif self._thorough and type(value).__module__.startswith("numba."):
+            return see(value.py_func) if hasattr(value, "py_func") else value
         elif isinstance(value, np.vectorize):
             if self._thorough:
                 return stand_ins.vectorized(value, see)
@@ -370,7 +372,11 @@ class Lens:
         if cls.__hash__ is object.__hash__:
             members["__hash__"] = identity
         members.setdefault("__hash__", cls.__hash__)
-        return make(cls.__name__, (cls, *bases), members)
+        twin = make(cls.__name__, (cls, *bases), members)
+        for name, value in members.items():
+            if isinstance(value, ATOMS) and not name.startswith("__"):
+                self._memory.add(Global(twin, name), cls, name)
+        return twin
 
     def _late(self, function: Any) -> Any:
         return function and (lambda *args: self.see(function)(*args))

@@ -6,7 +6,7 @@ import pickle
 import random
 import sys
 from collections.abc import Callable
-from types import ModuleType
+from types import BuiltinMethodType, MethodType, ModuleType
 from typing import Any, NamedTuple, NoReturn
 
 from motes.trace.context import current, plain_step, refuse
@@ -18,6 +18,7 @@ MEND = (
     "distribution; make fixed random tables outside the function"
 )
 _MODULES = ("numpy.random.", "random.", "secrets.")
+_METHODS = (MethodType, BuiltinMethodType)
 
 
 class Draw(NamedTuple):
@@ -117,9 +118,9 @@ def guard_for(value: Any) -> Guard | None:
     """A guard if the value is a function, class or object that gives random numbers."""
     if isinstance(value, ModuleType):
         return Guard(value) if value.__name__ == "secrets" else None
-    parts = (value, getattr(value, "__self__", None))
+    parts = (value, getattr(value, "__self__", None) if isinstance(value, _METHODS) else None)
     modules = [f"{getattr(part, '__module__', type(part).__module__)}." for part in parts]
-    is_named = callable(value) and getattr(value, "__name__", "") in ("rvs", "urandom")
+    is_named = isinstance(value, _METHODS) and getattr(value, "__name__", "") in ("rvs", "urandom")
     return Guard(value) if is_named or any(m.startswith(_MODULES) for m in modules) else None
 
 

@@ -27,9 +27,9 @@ LARGEST_ARRAY = 4096
 
 
 class Global(NamedTuple):
-    """A global variable, as a holder."""
+    """A variable of a module's dict or of a class, as a holder."""
 
-    namespace: dict[str, Any]
+    namespace: dict[str, Any] | type
     name: str
 
 
@@ -81,7 +81,8 @@ def read(holder: Any) -> Any:
         except ValueError:
             return {}
     if isinstance(holder, Global):
-        return {"": holder.namespace[holder.name]} if holder.name in holder.namespace else {}
+        names = vars(holder.namespace) if isinstance(holder.namespace, type) else holder.namespace
+        return {"": names[holder.name]} if holder.name in names else {}
     if isinstance(holder, (list, deque)):
         return dict(enumerate(holder))
     if isinstance(holder, (set, dict)):
@@ -116,8 +117,12 @@ def write(holder: Any, contents: Any) -> None:
         else:
             del holder.cell_contents
     elif isinstance(holder, Global):
-        holder.namespace.pop(holder.name, None)
-        holder.namespace.update(dict.fromkeys([holder.name] if contents else [], contents.get("")))
+        if isinstance(holder.namespace, type):
+            setattr(holder.namespace, holder.name, contents.get(""))
+        elif contents:
+            holder.namespace[holder.name] = contents[""]
+        else:
+            del holder.namespace[holder.name]
     elif isinstance(holder, (list, deque)):
         holder.clear()
         holder.extend(contents.values())
