@@ -13,7 +13,7 @@ import motes
 from motes import ExtendedKalmanFilter, Model, Normal, ParticleFilter, UnscentedKalmanFilter
 
 RNG, PYTHONS = np.random.default_rng(0), random.Random(0)
-FILTERS = [ExtendedKalmanFilter, UnscentedKalmanFilter, lambda model: ParticleFilter(model, 50)]
+FILTERS = [ExtendedKalmanFilter, UnscentedKalmanFilter, lambda m: ParticleFilter(m, 50, seed=1)]
 
 
 def seen(x, step):

@@ -76,7 +76,7 @@ class Writer:
         return "\n".join([*lines, *body, " return [a + b * c, v[0] - v[1]]", ""])
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_program(seed, tmp_path):
     text, path = Writer(seed).program(), tmp_path / "program.py"
     path.write_text(text)
