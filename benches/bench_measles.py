@@ -45,7 +45,8 @@ def ours(town, seed):
 def reference(town):
     """The mean and the spread, over 8 seeds, of each part of our own answer."""
     answers = [np.column_stack(ours(town, seed)()) for seed in range(2, 10)]
-    return np.mean(answers, axis=0), np.std(answers, axis=0, ddof=1)
+    # A count that has died out in every particle has no spread.
+    return np.mean(answers, axis=0), np.std(answers, axis=0, ddof=1) + 1e-9
 
 
 def contestant(peer, town):

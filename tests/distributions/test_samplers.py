@@ -38,7 +38,7 @@ CASES = [
     (motes.Binomial(2**53, 0.75), huge(0.75 * 2**53, 3 / 16 * 2**53)),
     *((motes.Gamma(k, 1), stats.gamma(k)) for k in (1e-3, 0.35, 0.999, 1, 2.5, 1e4)),
     (motes.Gamma(1e20, 1), huge(1e20, 1e20)),
-    *((motes.StudentT(df, 0, 1), stats.t(df)) for df in (0.2, 1, 4, 30, 1e15)),
+    *((motes.StudentT(df, 0, 1), stats.t(df)) for df in (0.2, 1, 2, 4, 4.5, 7, 30, 1e15)),
 ]
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
+from operator import mul
 from typing import Any
 
 from ..trace import Expr, apply
@@ -16,6 +18,7 @@ from .algebra import (
     log_of,
     scaled,
     select,
+    total,
     varies,
 )
 from .base import Check, Componentwise, Noise, Outcome, Support
@@ -130,8 +133,14 @@ class StudentT(_Located, tag="StudentT"):
         self._scale = self._not_negative("scale", scales)
 
     def _unit_noise(self, index: int, noise: Noise) -> Expr:
-        # Bailey's polar method (1994), with an angle in place of its rejection.
         df = self._df[index]
+        if df.constant is not None and df.constant in range(2, 9):
+            # A chi-squared draw gets two degrees of freedom from each uniform number.
+            pairs, odd = divmod(int(df.constant), 2)
+            shares = reduce(mul, [noise.uniform() for _ in range(pairs)])
+            squares = [-2.0 * apply("log", shares), *(noise.normal() ** 2 for _ in range(odd))]
+            return noise.normal() * apply("sqrt", df / total(squares))
+        # Bailey's polar method (1994), with an angle in place of its rejection.
         x = divide(apply("log", noise.uniform()), -0.5 * df)
         # `expm1` is much slower than either of its two stand-ins.
         square = df * select(df < 1e6, apply("exp", x) - 1.0, x * (1.0 + x * (0.5 + x / 6.0)))

@@ -19,6 +19,7 @@ class Affine(Bounded, tag="Affine"):
     def __init__(self, base: Componentwise, loc: Any, scale: Any) -> None:
         super().__init__()
         self._base, self.shape = base, base.shape
+        self._loc: list[Expr]
         self._loc, scales = (
             list(np.broadcast_to(self._take(name, value), self.shape).flat)
             for name, value in (("loc", loc), ("scale", scale))
