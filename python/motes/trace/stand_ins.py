@@ -189,10 +189,10 @@ def _is_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) ->
 
 
 def _gamma(a: Any) -> Any:
-    return select((a < 0) & (np.floor(a) % 2 == 1), -1.0, 1.0) * np.exp(apply("lgamma", a))
+    return select((a < 0) & (np.floor(a) % 2 == 1), -1.0, 1.0) * apply("exp", apply("lgamma", a))
 
 
-def _factorial(n: Expr) -> Any:
+def _factorial(n: Any) -> Any:
     return np.rint(_gamma(n + 1))
 
 
