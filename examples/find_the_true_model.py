@@ -11,6 +11,8 @@ import motes
 from motes import models
 from motes.selection import READY
 
+SINGLE = [name for name in READY if name != "average"]
+
 TURN_PRIOR = {"initial_mean": [0, 0, 10, 0, 0.1], "initial_std": [1, 1, 1, 1, 0.02]}
 
 #: The arguments to simulate with.
@@ -38,10 +40,10 @@ GIVEN = {
 def trial(name: str, seed: int, steps: int = 300) -> motes.Comparison:
     build = getattr(models, name)
     if name in FITTED_BY_NAME:
-        return motes.compare(None, build(**FITTED_BY_NAME[name]).simulate(steps, seed=seed)[1])
+        return motes.compare(SINGLE, build(**FITTED_BY_NAME[name]).simulate(steps, seed=seed)[1])
     parameter, value = GIVEN[name]
     true = motes.Candidate(build, start={parameter: 2 * value}, bounds={parameter: (0, None)})
-    return motes.compare([*READY, true], build(**{parameter: value}).simulate(steps, seed=seed)[1])
+    return motes.compare([*SINGLE, true], build(**{parameter: value}).simulate(steps, seed=seed)[1])
 
 
 def main(trials: int = 40, *names: str) -> None:

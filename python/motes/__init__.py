@@ -30,6 +30,7 @@ from .distributions import (
 from .errors import FilterError, MotesWarning, TraceError
 from .filtering import Filter, Forecast, Reordering, Result, load
 from .fitting import Candidate, Fit, Posterior, Profile, fit, sample
+from .forecasting import SeriesForecast, forecast
 from .grid import PointMassFilter, PointMassResult
 from .kalman import (
     AdaptiveKalmanFilter,
@@ -135,6 +136,7 @@ __all__ = [
     "RobustResult",
     "SelfOrganizingFilter",
     "SelfOrganizingResult",
+    "SeriesForecast",
     "SimulationComparison",
     "SmoothedParticleResult",
     "SteadyState",
@@ -150,6 +152,7 @@ __all__ = [
     "__version__",
     "compare",
     "fit",
+    "forecast",
     "load",
     "localization",
     "lookup",

@@ -377,3 +377,18 @@ class Simulator:
     def rows_run(self) -> int: ...
     def place(self) -> tuple[list[float], list[float] | None]: ...
     def run(self, rows: _Floats, states: _Floats, observations: _Floats) -> None: ...
+
+VAGUE_LEVEL: float
+
+_Structural = tuple[_Floats, _Floats, NDArray[np.bool_], _Floats, float]
+
+def predict_structural(
+    given: _Structural, settings: _Floats, origins: NDArray[np.uintp], out: _Floats
+) -> list[float]: ...
+def search_structural(
+    given: _Structural,
+    centre: _Floats,
+    loadings: _Floats,
+    start: Sequence[float],
+    out: _Floats,
+) -> tuple[list[float], list[float], float, float]: ...

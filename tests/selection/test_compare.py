@@ -300,7 +300,8 @@ def test_a_column_without_a_scale_does_not_decide_the_ranking():
 def test_outliers_bring_in_a_candidate_that_resists_them():
     y = models.local_level(level_std=0.5, initial_std=1).simulate(500, seed=8)[1]
     assert "no outliers" in motes.compare(None, y).skipped["outlier_resistant"]
-    y[10::25] += 40
+    # At even intervals they would be a cycle, which can be forecast.
+    y[np.arange(10, 490, 24) + np.random.default_rng(0).integers(0, 20, 20)] += 40
     comparison = motes.compare(None, y)
     assert comparison.recommendation == "outlier_resistant" and comparison.data.outliers == 20
     assert comparison.best.params["observation_std"] < 2

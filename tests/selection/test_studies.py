@@ -153,8 +153,9 @@ def test_a_few_cycles_of_a_customary_period_are_enough(period, rows):
     generator, k = np.random.default_rng(period), np.arange(rows)
     y = k + 10 * generator.normal(size=period)[k % period] + generator.normal(size=rows)
     comparison = motes.compare(None, y)
-    assert comparison.recommendation == "seasonal"
-    assert comparison.best.params["period"] == pytest.approx(period, rel=0.01)
+    assert comparison.recommendation in ("seasonal", "average")
+    assert comparison["seasonal"].params["period"] == pytest.approx(period, rel=0.01)
+    assert comparison["average"].params["periods"] == [period]
     walks = generator.normal(size=(40, rows)).cumsum(axis=1)
     assert sum(bool(find_cycle(read_series(walk, None, None, 1))) for walk in walks) <= 4
 

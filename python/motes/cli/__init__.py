@@ -14,10 +14,12 @@ from ..errors import FilterError
 from .compare import compare_file
 from .filter import filter_file
 from .fit import fit_file
+from .forecast import forecast_file
 from .localize import localize
 from .robot import robot
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app.command("forecast")(forecast_file)
 app.command("compare")(compare_file)
 app.command("filter")(filter_file)
 app.command("fit")(fit_file)

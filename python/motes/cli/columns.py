@@ -21,9 +21,11 @@ class Columns:
     Positions are given in degrees, and their spreads and intervals in metres east and north.
     """
 
-    def __init__(self, reader: SeriesReader, tracker: Filter, *, forecast: bool) -> None:
+    def __init__(
+        self, reader: SeriesReader, tracker: Filter, *, forecast: bool, is_log: bool = False
+    ) -> None:
         own, modelled = reader.names, reader.observed_names
-        self._position = reader.position
+        self._position, self._is_log = reader.position, is_log
         self._signal: Signal | None = None
         if forecast:
             names = [f"{name}_forecast" for name in own]
@@ -39,6 +41,9 @@ class Columns:
         if {*states, *(f"{name}_std" for name in states)} & {*keys, *own, *names}:
             states = [f"state_{name}" for name in states]
         names += [*states, *(f"{name}_std" for name in states)]
+        if forecast and is_log:
+            ends = "forecast", "lower", "upper"
+            names += [f"{name}_{end}_original" for end in ends for name in own]
         self.header = header_line([*keys, *names, *([] if forecast else ["log_likelihood"])])
 
     def estimates(
@@ -60,6 +65,8 @@ class Columns:
             ahead.mean,
             ahead.std,
         ]
+        if self._is_log:
+            parts += [np.exp(part) for part in (centre, *ahead.observation_interval())]
         return row_lines(series.label, stamps, np.hstack(parts))
 
     def _as_given(self, series: Series, values: Floats) -> Floats:

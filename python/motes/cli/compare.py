@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+import time
 from collections.abc import Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -11,21 +12,20 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..io.options import WARNING, ReadOptions, Say
+from ..io.options import ReadOptions, Say
+from .pages import Period, dates_of, noting, setting_of
 from .reading import (
     File,
     Quiet,
     Seed,
     as_arguments,
-    is_piped,
     read_whole,
     speaker,
     with_read_options,
 )
 
 if TYPE_CHECKING:
-    from ..io.series import Series, SeriesReader
-    from ..selection import Comparison
+    from ..io.series import SeriesReader
 
 
 @with_read_options
@@ -47,6 +47,10 @@ def compare_file(
         float, typer.Option(metavar="SHARE", help="The last rows, which are scored and not fitted.")
     ] = 0.3,
     criterion: Annotated[str, typer.Option(metavar="NAME", help="What to rank by.")] = "crps",
+    horizon: Annotated[
+        int, typer.Option(min=1, metavar="N", help="Rank by forecasts this many rows ahead.")
+    ] = 1,
+    period: Period = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, not a table.")] = False,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a page with pictures.")
@@ -78,22 +82,24 @@ def compare_file(
     with blaming(sources), redirect_stdout(sys.stderr):
         candidates = _candidates(specs, parse_settings("--set", settings or []), say)
         each = list(candidates.values())
-        if len(each) < 2:
+        if len(each) < 2 and each != ["average"]:
             check_inputs(each[0] if each else None, len(options.inputs))
-        notes: list[str] = []
-
-        def note(message: str) -> None:
-            notes.append(message)
-            say(message)
-
+        notes, note = noting(say)
         reader, many = read_whole(file, options, note, each)
+        dates = {series.label: dates_of(series, reader) for series in many}
+        started = time.monotonic()
         comparison = motes.compare(
             candidates if len(each) > 1 else each[0] if each else None,
             **as_arguments(many),
             holdout=holdout,
             criterion=criterion,
             seed=seed,
-            progress=lambda work: say(f"trying {work}"),
+            horizon=horizon,
+            period=period,
+            nonnegative=False if reader.position or options.transform else None,
+            dates=dates.get(None, dates),
+            # Only a long wait needs explaining.
+            progress=lambda work: time.monotonic() - started > 3 and say(f"trying {work}"),
         )
         if as_json:
             described = comparison.to_dict() | {
@@ -106,9 +112,10 @@ def compare_file(
         # The page comes first, since a reader such as `head` may end the command as it prints.
         try:
             if report:
-                _write_report(
-                    comparison, report, file, reader, many, forecast, notes, options.transform
-                )
+                from ..selection.report import write_report
+
+                setting = setting_of(file, reader, many, notes, options.transform)
+                write_report(comparison, report, setting, forecast)
                 say(f"wrote {report}")
         finally:
             print(text.encode(encoding, "backslashreplace").decode(encoding), file=stdout)
@@ -139,40 +146,3 @@ def _described(file: Path, reader: SeriesReader) -> dict[str, Any]:
         "group": reader.group_name,
         "in_metres": reader.position,
     }
-
-
-def _write_report(
-    comparison: Comparison,
-    path: Path,
-    file: Path,
-    reader: SeriesReader,
-    many: list[Series],
-    steps: int | None,
-    notes: list[str],
-    transform: str | None,
-) -> None:
-    from ..io.future import future_times
-    from ..selection.report import Setting, write_report
-
-    clock, by_key = reader.clock, dict(zip(comparison.series, many, strict=True))
-    names = [f"{name} ({transform})" if transform else name for name in reader.observed_names]
-
-    def as_dates(key: Any, times: Any) -> Any:
-        ticks = by_key[key].ticks
-        if clock is None or ticks is None or clock.kind != "date":
-            return times
-        return clock.dates_at(times, ticks[0])
-
-    setting = Setting(
-        title="standard input" if is_piped(file) else file.name,
-        columns=[f"{n} (metres)" for n in names[:2]] + names[2:] if reader.position else names,
-        time=reader.time_name + (" (seconds)" if clock and clock.kind == "clock" else ""),
-        group=reader.group_name or "series",
-        position=reader.position,
-        unit=clock.unit if clock else None,
-        notes=notes,
-        doubts=[f"In the file, {n.removeprefix(WARNING)}." for n in notes if n.startswith(WARNING)],
-        axis=as_dates,
-        future=lambda key, count: future_times(by_key[key], clock, count)[0],
-    )
-    write_report(comparison, path, setting, steps)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stdout
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,10 +15,13 @@ import motes
 
 from .._files import replacing
 from ..batch.execution import fresh, seed_of
-from ..errors import warn
+from ..batch.series import read_series
+from ..errors import collecting_warnings, warn
 from ..filtering import driver_of
 from ..filtering.progress import Progress
+from ..fitting.cohorts import cohorts
 from ..fitting.filters import suited_filters
+from ..forecasting.result import floored
 from ..io.future import future_times
 from ..io.options import ReadOptions, Say, shown
 from ..io.output import check_destination
@@ -29,7 +32,18 @@ from ..model.clock import Clock
 from ..model.rows import series_rows
 from .columns import Columns
 from .models import blaming, build_filter, check_inputs, find_model, model_files
-from .reading import as_arguments, is_piped, naming_file, read_whole, series_reader, standard_input
+from .reading import (
+    as_arguments,
+    is_piped,
+    naming_file,
+    read_whole,
+    series_reader,
+    speaker,
+    standard_input,
+)
+
+#: The ready models that may suit the earlier rows and not all of them.
+_CHOOSY = "seasonal", "stochastic_volatility", "coordinated_turn"
 
 
 @dataclass(frozen=True)
@@ -76,13 +90,15 @@ def run(request: Request) -> None:
 
 def _whole(request: Request, subject: Any, stdout: BinaryIO) -> None:
     reader, many = read_whole(request.file, request.options, request.say, [subject])
-    tracker = _tracker(request, subject, reader, many)
-    columns = Columns(reader, tracker, forecast=bool(request.forecast))
+    subject = _chosen(request, many) if subject is None else subject
+    trackers = _trackers(request, subject, reader, many)
+    is_log = request.options.transform == "log"
+    columns = Columns(reader, trackers[0], forecast=bool(request.forecast), is_log=is_log)
     lines: list[str] = []
     with Progress(sum(len(series.y) for series in many), "groups") as progress:
-        for series in many:
+        for series, tracker in zip(many, trackers, strict=True):
             with _naming_line(series):
-                lines += _lines(request, reader, tracker, columns, series)
+                lines += _lines(request, reader, tracker, columns, series, isinstance(subject, str))
             progress.show(len(lines))
     if not request.forecast:
         lines = [lines[row] for row in np.argsort(np.concatenate([s.places for s in many]))]
@@ -94,7 +110,12 @@ def _whole(request: Request, subject: Any, stdout: BinaryIO) -> None:
 
 
 def _lines(
-    request: Request, reader: SeriesReader, tracker: motes.Filter, columns: Columns, series: Series
+    request: Request,
+    reader: SeriesReader,
+    tracker: motes.Filter,
+    columns: Columns,
+    series: Series,
+    is_ready: bool,
 ) -> Iterator[str]:
     verb = tracker.smooth if request.smooth else tracker.run
     result = verb(series.y, times=series.times, inputs=series.inputs)
@@ -104,7 +125,10 @@ def _lines(
         )
         return columns.estimates(series, rows, result.mean, result.cov, result.log_likelihoods)
     times, stamps = future_times(series, reader.clock, request.forecast)
-    return columns.forecasts(series, stamps, tracker.forecast(request.forecast, times=times))
+    ahead = tracker.forecast(request.forecast, times=times)
+    if is_ready and not reader.position and not request.options.transform:
+        ahead = floored(ahead, series.y)
+    return columns.forecasts(series, stamps, ahead)
 
 
 def _stream(request: Request, subject: Any, stdout: BinaryIO) -> None:
@@ -151,11 +175,36 @@ def _steps(tracker: motes.Filter, series: Series) -> list[Any]:
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
+def _trackers(
+    request: Request, subject: Any, reader: SeriesReader, many: list[Series]
+) -> list[motes.Filter]:
+    """One for each group. A ready model is fitted apart to groups of different scales."""
+    if isinstance(subject, str) and len(many) > 1 and not reader.position:
+        data = as_arguments(many)
+        sets = cohorts(read_series(data["y"], data.get("times"), None, None), by_cycle=False)
+        if len(sets) > 1:
+            request.say(f"the groups differ in scale, and are fitted in {len(sets):,} sets")
+            silent, found = replace(request, say=speaker(quiet=True)), {}
+            with suppress(ValueError):
+                for own in sets:
+                    found |= dict.fromkeys(
+                        own, _tracker(silent, subject, reader, [many[i] for i in own])
+                    )
+                if len({driver_of(it).layout.names for it in found.values()}) == 1:
+                    return [found[index] for index in range(len(many))]
+            warn(
+                f"{subject} does not take one form on all sets, so the groups share their noise; "
+                "`motes forecast` fits each by itself"
+            )
+    return [_tracker(request, subject, reader, many)] * len(many)
+
+
 def _tracker(
     request: Request, subject: Any, reader: SeriesReader, many: list[Series]
 ) -> motes.Filter:
     """The filter to run, fitted to the series if it has parameters to fit."""
-    if isinstance(subject, motes.Candidate | str | None):
+    subject = _chosen(request, many) if subject is None else subject
+    if isinstance(subject, motes.Candidate | str):
         subject = _fitted(request, subject, many)
         if reader.clock and reader.clock.unit not in (None, "seconds"):
             request.say(f"with --set, such values need --time-unit {reader.clock.unit}")
@@ -182,25 +231,26 @@ def _tracker(
     return tracker
 
 
+def _chosen(request: Request, many: list[Series]) -> Any:
+    """The name of a ready model, or a filter."""
+    request.say("comparing the ready models (--model chooses one)")
+    comparison = motes.compare(None, **as_arguments(many), seed=request.seed)
+    request.say(comparison.reason)
+    if (name := comparison.recommendation) in _CHOOSY:
+        try:
+            with collecting_warnings():
+                motes.fit(name, **as_arguments(many), seed=request.seed)
+        except ValueError as error:
+            warn(f"on all the rows, {error}; the fit to the earlier rows is used, as compared")
+            return comparison.best.filter
+    return name
+
+
 def _fitted(request: Request, subject: Any, many: list[Series]) -> motes.Filter:
-    say, data, comparison = request.say, as_arguments(many), None
-    if subject is None:
-        say("comparing the ready models (--model chooses one)")
-        comparison = motes.compare(
-            None, **data, seed=request.seed, progress=lambda work: say(f"trying {work}")
-        )
-        say(comparison.reason)
-        subject = comparison.recommendation
+    say, data = request.say, as_arguments(many)
     say(f"fitting {subject if isinstance(subject, str) else request.model}")
     if isinstance(subject, str):
-        try:
-            found = motes.fit(subject, **data, seed=request.seed)
-        except ValueError as error:
-            if comparison is None:
-                raise
-            warn(f"on all the rows, {error}; the fit to the earlier rows is used, as compared")
-            compared: motes.Filter = comparison.best.filter
-            return compared
+        found = motes.fit(subject, **data, seed=request.seed)
     else:
         found = motes.fit(**vars(subject), **data, seed=request.seed)
     if found.params:

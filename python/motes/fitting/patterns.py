@@ -14,6 +14,7 @@ Cycle = tuple[float, int, float]
 
 _MOST_LAGS = 4
 _MOST_HARMONICS = 6
+_MOST_SERIES = 3
 _FEWEST_CYCLES = 2.5
 #: The spectrum is read at this many frequencies for each that the length resolves.
 _FINER = 16
@@ -44,8 +45,27 @@ def autoregression(many: Sequence[Series], mean: float) -> tuple[Floats, float]:
 
 
 def find_cycle(many: Sequence[Series]) -> Cycle | None:
-    """The period, the number of harmonics and the strength of a cycle in the longest series."""
-    series = max(many, key=lambda series: len(series.seen))
+    """The period, the number of harmonics and the strength of the clearest cycle.
+
+    It is sought in the few longest series that change.
+    """
+    varied = [it for it in many if len(it.seen) > 2 and np.ptp(it.y[it.seen, 0])]
+    longest = sorted(varied, key=lambda series: -len(series.seen))[:_MOST_SERIES]
+    cycles = [cycle for series in longest if (cycle := _cycle_of(series))]
+    return max(cycles, key=lambda cycle: cycle[2], default=None)
+
+
+def find_early_cycle(many: Sequence[Series]) -> Cycle | None:
+    """One that shows in the rows that `compare` fits, though later rows may blur it."""
+    for share in (0.3, 0.2, 0.4, 0.5):
+        seen = [(it, it.seen) for it in many if len(it.seen) > 2]
+        heads = [it.head(rows[len(rows) - round(share * len(rows))]) for it, rows in seen]
+        if cycle := find_cycle(heads):
+            return cycle
+    return None
+
+
+def _cycle_of(series: Series) -> Cycle | None:
     t, y = series.t[series.seen], series.y[series.seen, 0]
     # Between observed rows: on a finer grid, their own spacing would show as a cycle.
     step = typical_step([Series(series.key, y[:, None], None, None, t)])

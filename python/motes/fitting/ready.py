@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from types import MappingProxyType
@@ -14,11 +15,17 @@ import numpy as np
 from .. import kalman, models
 from ..batch.execution import fresh
 from ..particle import ParticleFilter
+from .averaged import fit_leading
 from .likelihood import Likelihood
 from .outliers import find_outliers
-from .patterns import autoregression, find_cycle
+from .patterns import autoregression, find_cycle, find_early_cycle
 from .recipes import Column, Evidence, Recipe, side_by_side, together
 from .result import Fit
+
+#: The name of the one that is no single model.
+AVERAGE = "average"
+#: Those whose columns may be a position.
+MOTIONS = ("constant_velocity", "constant_acceleration", "coordinated_turn")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +55,27 @@ def find_ready(name: str) -> Ready:
     if found := READY.get(name.strip().lower().replace(" ", "_").replace("-", "_")):
         return found
     raise ValueError(f"there is no ready model {name!r} to fit; there are {', '.join(READY)}")
+
+
+def fit_cohorts(name: str, cohorts: Sequence[Evidence]) -> list[Fit]:
+    """A fit for each. Those that the model does not suit get a plainer one, if it suits any."""
+    fits, errors = dict[int, Fit](), []
+    for index, evidence in enumerate(cohorts):
+        try:
+            fits[index] = READY[name].fit(evidence)
+        except ValueError as error:
+            errors.append(error)
+    if not fits:
+        raise errors[0]
+    plainer = ["seasonal"] * (name == "outlier_resistant") + ["local_trend", "local_level"]
+    return [fits.get(index) or _first_fit(plainer, it) for index, it in enumerate(cohorts)]
+
+
+def _first_fit(names: Sequence[str], evidence: Evidence) -> Fit:
+    for name in names[:-1]:
+        with suppress(ValueError):
+            return READY[name].fit(evidence)
+    return READY[names[-1]].fit(evidence)
 
 
 def _column_fits(recipe: Callable[[Column], Recipe], evidence: Evidence) -> list[Fit]:
@@ -89,7 +117,7 @@ def _trend(column: Column) -> Recipe:
 
 
 def _resistant(evidence: Evidence) -> Fit:
-    if not evidence.thorough and not find_outliers(evidence.require_rows()):
+    if not (evidence.thorough or evidence.lenient) and not find_outliers(evidence.require_rows()):
         raise ValueError("the rows for fitting have no outliers to resist")
     heavy = partial(kalman.KalmanFilter, df=4)
     plain = _cyclic(evidence) or _trend
@@ -137,6 +165,8 @@ def _cyclic(evidence: Evidence) -> Callable[[Column], Recipe] | None:
     """A trend, and the strongest cycle of any column."""
     varying = [column for column in evidence.columns if not column.constant]
     cycles = [cycle for c in varying if (cycle := find_cycle(c.many))]
+    if not cycles and (evidence.thorough or evidence.lenient):
+        cycles = [cycle for c in varying if (cycle := find_early_cycle(c.many))]
     if not cycles:
         return None
     period, harmonics, _ = max(cycles, key=lambda cycle: cycle[2])
@@ -263,6 +293,7 @@ _ALL = [
         _self_organizing,
         3,
     ),
+    Ready(AVERAGE, "the average of trends with cycles that motes.forecast makes", fit_leading),
 ]
 
 #: The ready candidates by name; each has a `description`.

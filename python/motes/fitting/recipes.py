@@ -38,12 +38,16 @@ class Evidence:
 
     Attributes:
         thorough: whether to confirm each maximum and to find standard errors.
+        lenient: whether the model has been chosen already, and need not look promising.
+        may_be_flat: whether rows that never change get a model with next to no noise.
         fits: those made so far, by name, since some candidates build on others.
     """
 
     many: Sequence[Series]
     seed: int
     thorough: bool = False
+    lenient: bool = False
+    may_be_flat: bool = False
     fits: dict[str, Fit] = field(default_factory=dict)
 
     def require_rows(self) -> Sequence[Series]:
@@ -58,7 +62,7 @@ class Evidence:
         for index in np.flatnonzero(np.isnan(np.concatenate([s.y for s in many])).all(axis=0)):
             raise ValueError(f"column {index} has no value in the rows for fitting; leave it out")
         columns = [Column([s.column(i) for s in many], step) for i in range(many[0].y.shape[1])]
-        if all(column.constant for column in columns):
+        if all(column.constant for column in columns) and not self.may_be_flat:
             raise ValueError("the rows for fitting never change, so they show no noise to measure")
         return columns
 

@@ -29,6 +29,7 @@ class Contender:
         layout: None if it takes the shape of the data, or cannot be built.
         model: if it has one before any fitting.
         learned: the number of parameters for each column that it learns as it runs.
+        ready, candidate: the name of its ready model, or else its `Candidate`, if it is fitted.
     """
 
     name: str
@@ -37,7 +38,8 @@ class Contender:
     layout: Layout | None = None
     model: Any = None
     learned: int = 0
-    is_ready: bool = False
+    ready: str | None = None
+    candidate: Candidate | None = None
 
 
 def contenders(candidates: Any, n_particles: int) -> list[Contender]:
@@ -94,9 +96,12 @@ def _default_name(item: Any) -> str:
 def _contender(name: str, item: Any, n_particles: int) -> Contender:
     if isinstance(item, str):
         ready = find_ready(item)
-        return Contender(name, ready.description, ready.fit, learned=ready.learned, is_ready=True)
+        return Contender(
+            name, ready.description, ready.fit, learned=ready.learned, ready=ready.name
+        )
     if isinstance(item, Candidate):
-        return Contender(name, "a fitted model", partial(_fitted, item), _layout_at_start(item))
+        layout = _layout_at_start(item)
+        return Contender(name, "a fitted model", partial(_fitted, item), layout, candidate=item)
     if isinstance(item, Filter):
         model = driver_of(item).settings.get("model")
         prepare = partial(_given, fresh(item))

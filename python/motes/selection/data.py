@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ..batch.series import Series, typical_step
 from ..fitting.outliers import find_outliers
+from ..forecasting.timeline import Timeline
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,10 @@ class DataCriteria:
     notes: tuple[str, ...]
 
 
-def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
+def inspect(
+    many: Sequence[Series], angles: Sequence[int], timelines: Sequence[Timeline]
+) -> DataCriteria:
+    """The timelines are of each series' last rows."""
     y = np.concatenate([series.y for series in many])
     steps = np.concatenate([np.diff(series.t) for series in many])
     missing, repeated, step = int(np.isnan(y).sum()), int((steps == 0).sum()), typical_step(many)
@@ -63,9 +67,10 @@ def inspect(many: Sequence[Series], angles: Sequence[int] = ()) -> DataCriteria:
         notes.append(
             f"{counted(len(outlying), 'value')} far from both neighbours may be "
             f"{'an outlier' if len(outlying) == 1 else 'outliers'}, starting at {place} "
-            "(counting from 0). None was removed."
+            "(counting from 0). They are scored like any other value."
         )
-    if uneven:
+    # Months and working days are even enough.
+    if uneven and any(np.ptp(np.diff(it.positions)) > 0 for it in timelines):
         unit = " seconds" if many[0].times is not None and many[0].times.dtype.kind == "M" else ""
         notes.append(
             f"The sampling is uneven: rows are from {steps.min():,.7g} to {steps.max():,.7g}{unit} "

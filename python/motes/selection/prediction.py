@@ -1,4 +1,4 @@
-"""One-step forecasts: what a filter expected of each row before it saw that row."""
+"""What a filter expected of each row before it saw that row."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from ..batch.series import Series
 from ..distributions.base import Noise
 from ..filtering import Filter, driver_of
 from ..filtering.result import standard_deviations
+from ..forecasting.members import origins
 from ..kalman.engine import GaussianEngine
 from ..kalman.heavy_tails import beyond_scale
 from ..model import Model, compiled
@@ -32,7 +33,7 @@ _STRETCH = 64
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Predictions:
-    """The one-step forecasts of some rows of one series. NaN stands where a value is missing.
+    """The forecasts of some rows of one series. NaN stands where a value is missing.
 
     Attributes:
         rows: (R,), indices into the series.
@@ -40,7 +41,7 @@ class Predictions:
         errors: (R, m), the observation minus `mean`, with angles wrapped.
         pit: (R, m), the forecast's probability of a lower value; uniform if it is honest.
         crps: (R, m), the continuous ranked probability score, in the units of the data.
-        log_likelihoods: (R,).
+        log_likelihoods: (R,); NaN with a horizon of more than one row.
     """
 
     rows: NDArray[np.intp]
@@ -115,6 +116,33 @@ def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictio
     return gaussian(rows, y, errors, std, result.log_likelihoods[first:])
 
 
+def several_steps(
+    filter: Filter, series: Series, cuts: tuple[int, int], horizon: int, seed: int
+) -> Predictions:
+    """The forecasts from row `cuts[0]` on, none from further back than the cut before its row."""
+    angles, generator = driver_of(filter).layout.observed_angles, np.random.default_rng(seed)
+    more: dict[str, Any] = {"n_draws": _DRAWS} if isinstance(filter, PosteriorFilter) else {}
+    given = series.arguments(filter) | {"times": None if series.times is None else series.t}
+
+    def rows(start: int, stop: int) -> dict[str, Any]:
+        return {name: None if it is None else it[start:stop] for name, it in given.items()}
+
+    done, parts = 0, []
+    for first, end in (cuts, (cuts[1], len(series))):
+        for origin, start, stop in origins(first, end, horizon) if first < end else ():
+            filter.run(series.y[done:origin], **rows(done, origin), resume=done > 0)
+            ahead: Any = filter.forecast(stop - origin, **rows(origin, stop), **more)
+            done, kept, y = origin, slice(start - origin, None), series.y[start:stop]
+            numbers, unknown = np.arange(start, stop), np.full(stop - start, np.nan)
+            if more:
+                draws = ahead.observation_draws[kept].swapaxes(1, 2)
+                parts.append(_from_draws(numbers, y, draws, unknown, angles, generator))
+            else:
+                errors = wrapped(y - ahead.observation_mean[kept], angles)
+                parts.append(gaussian(numbers, y, errors, ahead.observation_std[kept], unknown))
+    return joined(parts)
+
+
 def _reports_innovations(filter: Filter) -> bool:
     """Whether one run shows all of its one-step forecasts."""
     if isinstance(engine := driver_of(filter).engine, GaussianEngine) and engine.df:
@@ -139,11 +167,8 @@ def _begin(filter: Filter, series: Series, first: int) -> list[tuple[Any, Any, A
 
 def _by_forecasts(filter: Filter, series: Series, first: int, seed: int) -> Predictions:
     """For any filter at all: its own forecast, as draws if it has them and else as a Gaussian."""
-    angles, generator, parts = (
-        driver_of(filter).layout.observed_angles,
-        np.random.default_rng(seed),
-        [],
-    )
+    angles, generator = driver_of(filter).layout.observed_angles, np.random.default_rng(seed)
+    parts = []
     more: dict[str, Any] = {"n_draws": _DRAWS} if isinstance(filter, PosteriorFilter) else {}
     for row, (y, t, u) in enumerate(_begin(filter, series, first), first):
         ahead: Any = filter.forecast(

@@ -104,17 +104,25 @@ class Ranking(Generic[_E]):
 
         table = self._table()
         cells = [["", *table]]
-        for entry in self._entries():
+        for entry in self._shown():
             figures = (getattr(entry, name) for name in table.values())
-            cells.append([entry.name, *map(_shown, figures)])
+            cells.append([entry.name, *map(_cell, figures, table.values())])
         first, *rest = (max(map(len, column)) for column in zip(*cells, strict=True))
         lines = ["  ".join([name.ljust(first), *map(str.rjust, row, rest)]) for name, *row in cells]
-        skipped = [f"Skipped {name}: {why}" for name, why in self.skipped.items()]
         words = [
-            textwrap.fill(text, 100, break_on_hyphens=False)
-            for text in [self.reason, *self._notes(), *skipped]
+            textwrap.fill(text, 100, break_on_hyphens=False) if text else ""
+            for text in [*self._legend(), "", self.reason, *self._notes(), *self._skips()]
         ]
-        return "\n".join([*lines, "", *words])
+        return "\n".join([*lines, *words])
+
+    def _shown(self) -> list[_E]:
+        return self._entries()
+
+    def _legend(self) -> list[str]:
+        return []
+
+    def _skips(self) -> list[str]:
+        return [f"Skipped {name}: {why}" for name, why in self.skipped.items()]
 
     def _table(self) -> dict[str, str]:
         return self._TABLE
@@ -140,12 +148,17 @@ class Standings:
     p_values: list[float]
     choice: int
 
-    def explain(self, names: Sequence[str], merit: str) -> str:
-        """`names` are in order, and `merit` says what the first did best."""
+    def explain(self, names: Sequence[str], merit: str, *, modest: bool = False) -> str:
+        """`names` are in order, and `merit` says what the first did best.
+
+        If it is `modest`, a lead over the other candidates is nothing to boast of.
+        """
         chosen, first = names[self.choice], names[0]
         tied = [name for name, p in zip(names, self.p_values, strict=True) if p >= LEVEL]
         if len(names) == 1:
             return f"Use {chosen}: it is the only candidate that ran."
+        if len(tied) == 1 and modest:
+            return f"Use {chosen}: of these candidates, it {merit}."
         if len(tied) == 1:
             return f"Use {chosen}: it {merit}, and its lead is too large to be chance."
         others = _listed([name for name in tied if name != chosen])
@@ -169,6 +182,7 @@ def standings(
     slight: float = 0.0,
     relative: bool = True,
     trials: bool = False,
+    horizon: int = 1,
 ) -> Standings:
     """The losses are paired: by row, or by independent `trials`.
 
@@ -182,7 +196,7 @@ def standings(
     if trials:
         # One path on which a filter is lost would otherwise swamp the variance, and tie it.
         tested = [np.log(np.maximum(own, np.finfo(float).tiny)) for own in tested]
-    p_values = against_the_best(tested, independent=trials)
+    p_values = against_the_best(tested, independent=trials, horizon=horizon)
     unit = abs(means[order[0]]) if relative else 1.0
 
     def is_close(place: int) -> bool:
@@ -225,7 +239,9 @@ def _listed(names: Sequence[str]) -> str:
     return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def _shown(value: Any) -> str:
+def _cell(value: Any, field: str) -> str:
+    if field == "coverage" and value is not None:
+        return f"{value:.0%}"
     if isinstance(value, bool):
         return "yes" if value else "no"
     return "-" if value is None else readable(value)

@@ -1,4 +1,4 @@
-"""From one-step forecasts of the held-out rows to the figures in a ranking."""
+"""From forecasts of the held-out rows to the figures in a ranking."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ import numpy as np
 
 from .._arguments import Floats
 from ..batch.series import Series
+from ..forecasting.members import origin_of_each
+from .baselines import repeated
 from .data import varies
 from .prediction import Predictions, gaussian, joined, wrapped
 from .statistics import combining_weights, uniform_p, whiteness
 
-CRITERIA = ("crps", "rmse", "mae", "log_likelihood")
+MEASURES = {"crps": "CRPS", "rmse": "RMSE", "mae": "MAE", "log_likelihood": "likelihood"}
+CRITERIA = tuple(MEASURES)
 
 #: The first observed rows of a series are never scored: a vague prior cannot forecast them.
 _SETTLING = 5
@@ -32,10 +35,15 @@ class Holdout:
     """
 
     def __init__(
-        self, many: Sequence[Series], share: float, angles: Sequence[int], measured: bool
+        self,
+        many: Sequence[Series],
+        share: float,
+        angles: Sequence[int],
+        measured: bool,
+        horizon: int,
     ) -> None:
         """`measured` says that some candidate takes each column's scale from the fitting rows."""
-        self.many, self.angles = many, tuple(angles)
+        self.many, self.angles, self.horizon = many, tuple(angles), horizon
         self.splits, self.firsts = [], []
         self.rows_fitted = self.rows_scored = 0
         for series in many:
@@ -64,21 +72,41 @@ class Holdout:
                 for index in np.flatnonzero(self._columns & ~early)
             ]
             self._columns = early
-        naive = [self._naive_errors(series) for series in many]
-        before = np.concatenate([e[:split] for e, split in zip(naive, self.splits, strict=True)])
-        self._naive = np.concatenate([e[at:] for e, at in zip(naive, self.splits, strict=True)])
-        # Each column counts in units of its own typical change, whatever its units are.
-        scales = [_mean_size(column) for column in before.T]
-        later = [_mean_size(column) for column in self._naive.T]
-        self._scales = np.array([a or b or 1.0 for a, b in zip(scales, later, strict=True)])
-        y = np.concatenate([series.y[at:] for series, at in zip(many, self.splits, strict=True)])
-        self._scored = ~np.isnan(y) & self._columns
+        self._naive = joined(self.baseline()).errors
+        # Each column of each series counts in units of its own typical change.
+        self._scales, scored = [], []
+        for series, head in zip(many, self.fitting, strict=True):
+            early, whole = (
+                np.array([_mean_size(column) for column in self._changes(part.y).T])
+                for part in (head, series)
+            )
+            self._scales.append(np.where(early > 0, early, np.where(whole > 0, whole, 1.0)))
+            # A series that has been flat shows no noise, by which to forecast it.
+            counts = self._columns & (early > 0) if measured else self._columns
+            scored.append(~np.isnan(series.y[len(head) :]) & counts)
+        self._scored = np.concatenate(scored)
+        self._units = np.repeat(self._scales, list(map(len, scored)), axis=0)
         self.values_scored = int(self._scored.sum())
         if (count := self._scored.any(axis=1).sum()) < _FEWEST_SCORED:
             raise ValueError(
                 f"y has {count} held-out rows with a value in a column that changes; at least "
                 f"{_FEWEST_SCORED} are needed"
             )
+
+    def baseline(self, cycles: Sequence[tuple[Floats, int]] | None = None) -> list[Predictions]:
+        """Repeating the last value, or the last cycle, given each series' positions and period."""
+        parts = []
+        for index, (series, at) in enumerate(zip(self.many, self.splits, strict=True)):
+            cycle, rows = cycles[index] if cycles else (None, 0), np.arange(at, len(series))
+            guesses, reach = repeated(series.y[:at], np.arange(1, at), *cycle)
+            misses = wrapped(series.y[1:at] - guesses, self.angles) / np.sqrt(reach)
+            unit = np.array([_root_mean_square(own[min(cycle[1], at // 2) :]) for own in misses.T])
+            guesses, reach = repeated(
+                series.y, origin_of_each(at, len(series), self.horizon), *cycle
+            )
+            errors = wrapped(series.y[at:] - guesses, self.angles)
+            parts.append(self._gaussian(series, rows, errors, unit * np.sqrt(reach)))
+        return parts
 
     def held_out(self, parts: Sequence[Predictions]) -> list[Predictions]:
         return [part._where(part.rows >= at) for part, at in zip(parts, self.splits, strict=True)]
@@ -88,7 +116,7 @@ class Holdout:
         whole, rows = joined(parts), self._scored.any(axis=1)
         if criterion == "log_likelihood":
             return np.asarray(-whole.log_likelihoods[rows])
-        cells = (whole.crps if criterion == "crps" else np.abs(whole.errors)) / self._scales
+        cells = (whole.crps if criterion == "crps" else np.abs(whole.errors)) / self._units
         cells = np.where(self._scored, cells ** (2 if criterion == "rmse" else 1), 0.0)
         return np.asarray(cells.sum(axis=1)[rows])
 
@@ -122,8 +150,11 @@ class Holdout:
                 "crps": whole.crps[scored].mean(),
                 "coverage": (np.abs(pit - 0.5) <= 0.475).mean(),
                 "nis": (np.concatenate(standard)[scored] ** 2).mean(),
-                "calibration_p": _least([uniform_p(whole.pit[scored[:, i], i]) for i in columns]),
-                "whiteness_p": _least(white),
+                # Forecasts that overlap share their errors, however good they are.
+                "calibration_p": _least(
+                    [uniform_p(whole.pit[scored[:, i], i][:: self.horizon]) for i in columns]
+                ),
+                "whiteness_p": _least(white if self.horizon == 1 else []),
             }
         known = {name: float(value) for name, value in figures.items() if math.isfinite(value)}
         return known | {"autocorrelation": autocorrelation, "column_rmse": column_rmse}
@@ -133,10 +164,15 @@ class Holdout:
     ) -> tuple[Floats, list[Predictions]] | None:
         """Weights from the rows before the splits, and the forecasts that they give after them."""
         earlier = [
-            joined([p._where(p.rows < at) for p, at in zip(parts, self.splits, strict=True)])
+            np.concatenate(
+                [
+                    (part.errors[part.rows < at] / scales)[:, self._columns].ravel()
+                    for part, at, scales in zip(parts, self.splits, self._scales, strict=True)
+                ]
+            )
             for parts in members
         ]
-        errors = np.stack([(p.errors / self._scales)[:, self._columns].ravel() for p in earlier], 1)
+        errors = np.stack(earlier, axis=1)
         errors = errors[np.isfinite(errors).all(axis=1)]
         if len(errors) < _FEWEST_SCORED:
             return None
@@ -145,27 +181,27 @@ class Holdout:
             rows = parts[0].rows
             error = blend(weights, [part.errors for part in parts], self.angles)
             std = blend(weights, [part.std for part in parts])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                cells = -0.5 * (error / std) ** 2 - np.log(std * math.sqrt(2 * math.pi))
-            log_likelihoods = np.where(np.isnan(error), 0.0, cells).sum(axis=1)
-            combined.append(gaussian(rows, series.y[rows], error, std, log_likelihoods))
+            combined.append(self._gaussian(series, rows, error, std))
         return weights, combined
 
     def _theil_u(self, errors: Floats) -> float:
         ratios = []
-        for own, naive, scored in zip(errors.T, self._naive.T, self._scored.T, strict=True):
+        scaled = (errors / self._units).T, (self._naive / self._units).T
+        for own, naive, scored in zip(*scaled, self._scored.T, strict=True):
             both = scored & ~np.isnan(naive)
             if yardstick := _root_mean_square(naive[both]):
                 ratios.append(_root_mean_square(own[both]) / yardstick)
         return _root_mean_square(np.array(ratios)) if ratios else math.nan
 
-    def _naive_errors(self, series: Series) -> Floats:
-        """Of the forecast that each column repeats its last observed value."""
-        errors = np.full(series.y.shape, np.nan)
-        for index, column in enumerate(series.y.T):
-            rows = np.flatnonzero(~np.isnan(column))
-            errors[rows[1:], index] = np.diff(column[rows])
-        return wrapped(errors, self.angles)
+    def _changes(self, y: Floats) -> Floats:
+        """Of each column from its last observed value."""
+        return wrapped(y[1:] - repeated(y, np.arange(1, len(y)))[0], self.angles)
+
+    def _gaussian(self, series: Series, rows: Any, errors: Floats, std: Floats) -> Predictions:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cells = -0.5 * (errors / std) ** 2 - np.log(std * math.sqrt(2 * math.pi))
+        totals = np.where(np.isnan(errors), 0.0, cells).sum(axis=1)
+        return gaussian(rows, series.y[rows], errors, std, totals * (self.horizon == 1 or np.nan))
 
 
 def blend(weights: Floats, values: Sequence[Floats], angles: Sequence[int] = ()) -> Floats:

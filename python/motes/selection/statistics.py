@@ -15,17 +15,20 @@ LEVEL = 0.05
 _ROUNDING = 1e-7
 
 
-def worse_p(losses: Floats, best: Floats, *, independent: bool = False) -> float:
+def worse_p(losses: Floats, best: Floats, *, independent: bool = False, horizon: int = 1) -> float:
     """The one-sided p-value of "`losses` are no higher than `best` on average", paired by row.
 
     Diebold and Mariano's test. Neighbouring differences may be correlated, so their variance is
-    Newey and West's, unless they are `independent`. A poor forecaster loses heavily on a few rows,
+    Newey and West's, unless they are `independent`, with more lags the further the forecasts'
+    `horizon` makes them overlap. A poor forecaster loses heavily on a few rows,
     which inflates the variance along with the mean; Hall's transformation allows for that skew.
     """
-    return float(_worse(losses, best[None], independent)[0])
+    return float(_worse(losses, best[None], independent, horizon)[0])
 
 
-def against_the_best(losses: Sequence[Floats], *, independent: bool = False) -> list[float]:
+def against_the_best(
+    losses: Sequence[Floats], *, independent: bool = False, horizon: int = 1
+) -> list[float]:
     """For candidates in order, best first: the p-value of "no other is better than it".
 
     Each is tested against all that are ahead of it, and its least p-value is corrected for the
@@ -38,7 +41,7 @@ def against_the_best(losses: Sequence[Floats], *, independent: bool = False) -> 
     size, count = table.shape
     p = np.ones((size, size))
     for index in range(1, size):
-        p[index, :index] = _worse(table[index], table[:index], independent)
+        p[index, :index] = _worse(table[index], table[:index], independent, horizon)
     clearly = min(0.01, ndtr(-math.sqrt(2 * math.log(math.log(max(count, 3))))))
     found = []
     for index, least in enumerate(p.min(axis=1).tolist()):
@@ -49,7 +52,7 @@ def against_the_best(losses: Sequence[Floats], *, independent: bool = False) -> 
     return found
 
 
-def _worse(losses: Floats, rivals: Floats, independent: bool) -> Floats:
+def _worse(losses: Floats, rivals: Floats, independent: bool, horizon: int) -> Floats:
     """`worse_p` against each row of `rivals`."""
     from scipy.special import stdtr
 
@@ -57,7 +60,7 @@ def _worse(losses: Floats, rivals: Floats, independent: bool) -> Floats:
     means, p = differences.mean(axis=1), np.ones(len(rivals))
     behind = means > _ROUNDING * rivals.std(axis=1)
     centred = differences[behind] / means[behind, None] - 1
-    lags = 0 if independent else min(int(count ** (1 / 3)), count - 1)
+    lags = 0 if independent else min(int(count ** (1 / 3)) + 2 * (horizon - 1), count - 1)
     variance = squares = np.einsum("kr,kr->k", centred, centred)
     for lag in range(1, lags + 1):
         products = np.einsum("kr,kr->k", centred[:, lag:], centred[:, :-lag])

@@ -2,52 +2,48 @@
 
 from __future__ import annotations
 
-import importlib
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._arguments import Floats
-from ..batch.execution import derived_seed, discards_rows, each, fresh, is_random, seed_of
+from ..batch.execution import each
 from ..batch.series import Series
-from ..errors import FilterError, collecting_warnings
-from ..filtering import Filter, driver_of
+from ..fitting.cohorts import cohorts
 from ..fitting.filters import is_costly
+from ..fitting.ready import AVERAGE
 from ..fitting.recipes import Evidence
-from ..fitting.result import Fit
-from .candidates import Contender, failure_of
+from ..forecasting import Break, Findings
+from .baselines import usual_period
+from .candidates import Contender
 from .comparison import Comparison, Entry
 from .data import inspect
-from .prediction import Predictions, one_step, why_no_forecasts
-from .ranking import nothing_ran, readable, standings
+from .prediction import Predictions, why_no_forecasts
+from .ranking import nothing_ran, standings
+from .refitting import Refits
+from .running import Run, Trial, attempt
+from .sample import Sample, shifted
 from .scoring import Holdout
 from .statistics import LEVEL, coverage_p, worse_p
+from .verdict import verdict
 
 #: A test of adequacy makes a note below this. Every candidate takes two, so it is strict.
 _NOTEWORTHY = 0.01
-_MEASURES = {"crps": "CRPS", "rmse": "RMSE", "mae": "MAE", "log_likelihood": "likelihood"}
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """One candidate's forecasts, from some rows before the cut to the end of each series."""
-
-    filter: Filter
-    params: dict[str, Any]
-    n_params: int
-    forecasts: list[Predictions]
-    seconds: float
-    notes: list[str]
+#: The cycles and breaks of this many series are sought at once, and the others' when asked for.
+_MOST_DESCRIBED = 3
 
 
 def compare_on_data(
     field: Sequence[Contender],
     many: list[Series],
+    sample: Sample,
     share: float,
     criterion: str,
+    horizon: int,
     seed: int,
     executor: Any,
     progress: Callable[[str], Any],
@@ -56,10 +52,14 @@ def compare_on_data(
     angles = sorted(
         {i for layout in layouts for i in layout.observed_angles if i < many[0].y.shape[1]}
     )
-    holdout = Holdout(many, share, angles, any(contender.is_ready for contender in field))
-    evidence = Evidence(holdout.fitting, seed)
-    jobs = [(contender, evidence, holdout, criterion) for contender in field]
-    outcomes = each(_attempt, jobs, executor)
+    holdout = Holdout(sample.many, share, angles, any(it.ready for it in field), horizon)
+    sets = cohorts(holdout.fitting) if any(it.ready not in (None, AVERAGE) for it in field) else []
+    apart = [
+        (own, Evidence([holdout.fitting[i] for i in own], seed, may_be_flat=len(sets) > 1))
+        for own in sets
+    ]
+    trial = Trial(sample, holdout, Evidence(holdout.fitting, seed), apart, criterion)
+    outcomes = each(_attempt, [(contender, trial) for contender in field], executor)
     ran: list[tuple[Contender, Run]] = []
     skipped: dict[str, str] = {}
     for contender in field:
@@ -84,15 +84,17 @@ def compare_on_data(
         negligible=0.02 if alike else 0.005,
         slight=0.01,
         relative=criterion != "log_likelihood",
+        horizon=horizon,
     )
-    ranking = []
+    ranking, safe, periods = [], None, None
     for index, p_value in zip(table.order, table.p_values, strict=True):
         contender, run = ran[index]
+        if contender.ready == AVERAGE:
+            safe, periods = len(ranking), run.periods
         ranking.append(
             _entry(
-                holdout,
+                trial,
                 held_out[index],
-                holdout.score(losses[index], criterion),
                 p_value,
                 run.notes,
                 name=contender.name,
@@ -100,82 +102,106 @@ def compare_on_data(
                 params=run.params,
                 seconds=run.seconds,
                 _filter=run.filter,
+                _makers=tuple(run.makers),
             )
         )
-    merit = f"forecast the {holdout.rows_scored:,} held-out rows best, by {_MEASURES[criterion]}"
-    reason = table.explain([entry.name for entry in ranking], merit)
+    findings = {} if safe is None else _findings(sample)
+    ordered, shift = [losses[index] for index in table.order], _held_out_shift(findings, trial)
+    best, reason = verdict(ranking, ordered, table, holdout, criterion, safe, shift)
     members = {contender.name: run for contender, run in ran if not why_no_forecasts(run.filter)}
-    data = inspect(many, angles)
+    names = [contender.name for contender in field]
+    data = inspect(many, angles, sample.timelines)
     return Comparison(
         ranking=ranking,
-        recommendation=ranking[table.choice].name,
-        reason=reason + _accuracy(ranking[table.choice]),
+        recommendation=best.name,
+        reason=reason,
         skipped=skipped,
         criterion=criterion,
-        combination=_combination(members, holdout, criterion, losses[table.order[0]]),
-        data=replace(data, notes=(*data.notes, *holdout.notes)),
+        horizon=horizon,
+        combination=_combination(members, trial, ordered[0]),
+        baselines=tuple(
+            it for it in _baselines(trial, periods, ordered[0]) if it.name not in names
+        ),
+        findings=findings,
+        data=replace(data, notes=(*data.notes, *holdout.notes, *_notes(trial))),
         rows_fitted=holdout.rows_fitted,
         rows_scored=holdout.rows_scored,
         _many=many,
+        _refits=Refits(field, sample, sets, seed),
     )
 
 
-def _attempt(
-    contender: Contender, evidence: Evidence, holdout: Holdout, criterion: str
-) -> Run | str:
-    """A candidate's run, or why it has none."""
-    # Before the clock starts, or the first candidate in each process would be charged for them.
-    for module in ("ndimage", "optimize", "special"):
-        importlib.import_module(f"scipy.{module}")
-    started = time.perf_counter()
-    try:
-        with collecting_warnings() as warnings:
-            made = contender.prepare(evidence)
-            filter = made.filter if isinstance(made, Fit) else made
-            if (why := why_no_forecasts(filter)) and criterion != "log_likelihood":
-                return f'it makes no forecasts, since {why}; criterion="log_likelihood" needs none'
-            forecasts = [_forecasts(filter, holdout, i) for i in range(len(holdout.many))]
-    except Exception as error:
-        # The user's own code runs in here, and may raise anything.
-        return failure_of(error)
-    if not np.isfinite(holdout.losses(holdout.held_out(forecasts), criterion)).all():
-        return f"its {_MEASURES[criterion]} is unknown or infinite on some of the held-out rows"
-    notes = [_sentence(warning) for warning in warnings[:1]]
-    params, n_params = {}, 0
-    if isinstance(made, Fit):
-        params, n_params = (
-            made.params,
-            made.n_params + contender.learned * driver_of(filter).layout.n_observed,
-        )
-        notes += [] if made.converged else [_sentence(f"the fit {made.message}")]
-    return Run(filter, params, n_params, forecasts, time.perf_counter() - started, notes)
+def _attempt(contender: Contender, trial: Trial) -> Run | str:
+    return attempt(contender, trial, time.perf_counter)
 
 
-def _forecasts(filter: Filter, holdout: Holdout, index: int) -> Predictions:
-    series, seed = holdout.many[index], derived_seed(seed_of(filter, 0), index)
-    try:
-        own = fresh(filter, seed=seed) if is_random(filter) else filter
-        found = one_step(own, series, holdout.firsts[index], seed)
-    except FilterError as error:
-        if len(holdout.many) == 1:
-            raise
-        raise FilterError(error.row, f"in series {series.key!r}, {error.cause}") from None
-    if discards_rows(filter):
-        lost = (found.log_likelihoods == 0) & np.isin(found.rows, series.seen)
-        return replace(found, log_likelihoods=np.where(lost, np.nan, found.log_likelihoods))
+def _findings(sample: Sample) -> dict[Any, tuple[Findings, ...]]:
+    found = {}
+    for index in sorted(range(len(sample.many)), key=lambda i: -len(sample.many[i]))[
+        :_MOST_DESCRIBED
+    ]:
+        # A series that is too short has nothing to be found in it.
+        with suppress(ValueError):
+            found[sample.many[index].key] = sample.findings(index)
     return found
 
 
+def _held_out_shift(
+    findings: dict[Any, tuple[Findings, ...]], trial: Trial
+) -> tuple[Break, int] | None:
+    """In a single column of a single series, with the number of scored rows before it."""
+    series, offset, split = trial.sample.many[0], trial.sample.offsets[0], trial.holdout.splits[0]
+    if len(trial.sample.many) > 1 or series.y.shape[1] > 1 or not findings:
+        return None
+    for shift in findings[series.key][0].shifts:
+        if shift.row - offset >= split:
+            return shift, int(np.count_nonzero(~np.isnan(series.y[split : shift.row - offset])))
+    return None
+
+
+def _notes(trial: Trial) -> list[str]:
+    notes, sample = [], trial.sample
+    if any(sample.offsets):
+        count, several = max(len(it.seen) for it in sample.many), len(sample.many) > 1
+        notes.append(
+            f"Only the last {count:,} observed rows{' of each series' * several} were used."
+        )
+    if len(trial.cohorts) > 1:
+        notes.append(
+            "The series differ in scale or in cycle, so the ready models are fitted apart to "
+            f"{len(trial.cohorts):,} sets of them."
+        )
+    return notes
+
+
+def _baselines(
+    trial: Trial, periods: Sequence[Sequence[float]] | None, lowest: Floats
+) -> list[Entry]:
+    sample, holdout = trial.sample, trial.holdout
+    cycles = []
+    for index, (timeline, split) in enumerate(zip(sample.timelines, holdout.splits, strict=True)):
+        own = sample.options.periods
+        if own is None:
+            own = (*(periods[index] if periods else ()), *(timeline.calendar or {}).values())
+        cycles.append((timeline.positions, usual_period([it for it in own if it < split])))
+    kinds: list[tuple[str, str, dict[str, Any], Any]] = [
+        ("naive", "the last value again", {}, None)
+    ]
+    if period := max(period for _, period in cycles):
+        kinds.append(("seasonal_naive", "the last cycle again", {"period": period}, cycles))
+    return [
+        _beside(trial, holdout.baseline(own), lowest, 1, name=name, description=text, params=params)
+        for name, text, params, own in kinds
+    ]
+
+
 def _entry(
-    holdout: Holdout,
-    parts: list[Predictions],
-    score: float | None,
-    p_value: float,
-    notes: list[str],
-    **fields: Any,
+    trial: Trial, parts: list[Predictions], p_value: float, notes: list[str], **fields: Any
 ) -> Entry:
+    holdout = trial.holdout
     figures, notes = holdout.figures(parts), list(notes)
-    if coverage_p(figures.get("coverage", 1), holdout.values_scored) < _NOTEWORTHY:
+    separate = max(holdout.values_scored // holdout.horizon, 1)
+    if coverage_p(figures.get("coverage", 1), separate) < _NOTEWORTHY:
         # The test of the whole distribution is nearly blind to its tails.
         notes.append(
             f"Its 95% intervals held {figures['coverage']:.0%} of the values; they are too narrow."
@@ -187,61 +213,44 @@ def _entry(
             if abs(figures["coverage"] - 0.95) < 0.035
             else f"Its errors do not follow the distribution that it forecasts; its {held}."
         )
-    elif not 0.5 < figures.get("nis", 1) < 2 and holdout.rows_scored >= 50:
+    elif not 0.5 < figures.get("nis", 1) < 2 and separate >= 50:
         notes.append(f"Its errors are {figures['nis'] ** 0.5:.2g} times as large as it expects.")
     if figures.get("whiteness_p", 1) < _NOTEWORTHY:
         notes.append("Its errors are correlated in time, so it misses some pattern.")
-    predictions = {series.key: part for series, part in zip(holdout.many, parts, strict=True)}
+    places = zip(holdout.many, parts, trial.sample.offsets, strict=True)
     return Entry(
         tied=p_value >= LEVEL,
         p_value=p_value,
-        score=score,
+        score=holdout.score(holdout.losses(parts, trial.criterion), trial.criterion),
         notes=notes,
-        predictions=predictions,
+        predictions={series.key: shifted(part, offset) for series, part, offset in places},
         **figures,
         **fields,
     )
 
 
-def _combination(
-    members: dict[str, Run], holdout: Holdout, criterion: str, lowest: Floats
-) -> Entry | None:
-    if len(members) < 2 or not (found := holdout.combine([r.forecasts for r in members.values()])):
+def _beside(
+    trial: Trial, parts: list[Predictions], lowest: Floats, rivals: int, **fields: Any
+) -> Entry:
+    """An entry that is outside the ranking, and is tested against the first's `lowest` losses."""
+    losses, horizon = trial.holdout.losses(parts, trial.criterion), trial.holdout.horizon
+    p = worse_p(losses, lowest, horizon=horizon) if np.isfinite(losses).all() else 0.0
+    return _entry(trial, parts, min(1.0, rivals * p), [], **{"seconds": 0.0} | fields)
+
+
+def _combination(members: dict[str, Run], trial: Trial, lowest: Floats) -> Entry | None:
+    forecasts = [run.forecasts for run in members.values()]
+    if len(members) < 2 or not (found := trial.holdout.combine(forecasts)):
         return None
     weights, parts = found
     used = {name: float(weight) for name, weight in zip(members, weights, strict=True) if weight}
-    losses = holdout.losses(parts, criterion)
-    return _entry(
-        holdout,
+    return _beside(
+        trial,
         parts,
-        holdout.score(losses, criterion),
-        min(1.0, len(members) * worse_p(losses, lowest)) if np.isfinite(losses).all() else 0.0,
-        [],
+        lowest,
+        len(members),
         name="combination",
         description="a weighted mean of the candidates' forecasts",
         params=used,
         seconds=sum(members[name].seconds for name in used),
     )
-
-
-def _accuracy(entry: Entry) -> str:
-    if entry.column_rmse is None:
-        return ""
-    size, verb = f"is {readable(entry.forecast_rmse or 0.0)}", "is"
-    if len(entry.column_rmse) > 1:
-        # Columns may be in different units, so one figure for them all would mean little.
-        each = ["none" if np.isnan(rmse) else readable(rmse) for rmse in entry.column_rmse[:4]]
-        size = f"in each column is {' / '.join(each)}{' and so on' * (len(entry.column_rmse) > 4)}"
-        verb = "on average is"
-    size = f" One row ahead, its typical error (RMSE) {size}"
-    if entry.theil_u is None:
-        return f"{size}."
-    if round(entry.theil_u, 2) >= 1:
-        return f"{size}, which {verb} no better than repeating the last value."
-    return (
-        f"{size}, which {verb} {1 - entry.theil_u:.0%} less than that of repeating the last value."
-    )
-
-
-def _sentence(text: str) -> str:
-    return f"{text[0].upper()}{text[1:].rstrip('.')}."

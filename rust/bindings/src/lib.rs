@@ -17,6 +17,7 @@ mod regularize;
 mod resample;
 mod self_organizing;
 mod simulate;
+mod structural;
 mod views;
 
 use pyo3::prelude::*;
@@ -50,6 +51,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<learning::LearningEngine>()?;
     module.add_class::<self_organizing::PolynomialBank>()?;
     module.add_class::<simulate::Simulator>()?;
+    structural::register(module)?;
     Ok(())
 }
 

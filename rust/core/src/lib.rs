@@ -17,5 +17,6 @@ pub mod resample;
 pub mod self_organizing;
 pub mod simd;
 pub mod simulate;
+pub mod structural;
 pub mod tape;
 pub mod weights;

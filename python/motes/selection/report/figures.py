@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.style
@@ -42,13 +42,11 @@ class Picture(NamedTuple):
     narrow: str
 
 
-def estimate(x: Any, y: Floats | None, band: tuple[Floats, Floats] | None, cut: Any) -> Picture:
-    """The data `y`, a mean and its standard deviation, and where the scored rows begin."""
+def estimate(x: Any, y: Floats | None, band: tuple[Floats, Floats] | None) -> Picture:
+    """The data `y`, and a mean with its standard deviation."""
 
     def draw(axes: Any) -> None:
         dense = len(x) > _MANY
-        if cut is not None:
-            axes.axvspan(cut, x[-1], color=_SHADE, linewidth=0, zorder=0)
         if y is not None:
             _dots(axes, x, y)
         if band is None:
@@ -66,15 +64,42 @@ def estimate(x: Any, y: Floats | None, band: tuple[Floats, Floats] | None, cut: 
     return _both(draw, 2.4 if y is not None else 1.7)
 
 
-def forecast(x: Any, y: Floats, later: Any, mean: Floats, lower: Floats, upper: Floats) -> Picture:
+def forecast(
+    x: Any, y: Floats, later: Any, ends: Sequence[Floats], shifts: Sequence[Any]
+) -> Picture:
+    """`ends` are the middle, the lower and the upper end of the forecast."""
+    mean, lower, upper = ends
+
     def draw(axes: Any) -> None:
+        axes.plot(x, y, color=_INK, linewidth=0.6, alpha=0.45, rasterized=len(y) > _MANY)
         _dots(axes, x, y)
+        for at in shifts:
+            axes.axvline(at, color=_INK, linestyle="--", linewidth=0.8)
         _band(axes, later, mean, lower, upper, _ORANGE, len(later) > _MANY)
         if len(later) == 1:
             axes.vlines(later, lower, upper, color=_ORANGE, alpha=0.3, linewidth=4)
             axes.plot(later, mean, "o", color=_ORANGE, markersize=3)
 
+    return _both(draw, 3.0)
+
+
+def held_out(x: Any, y: Floats, scored: Any, mean: Floats, std: Floats, floor: float) -> Picture:
+    def draw(axes: Any) -> None:
+        axes.axvspan(scored[0], scored[-1], color=_SHADE, linewidth=0, zorder=0)
+        _dots(axes, x, y)
+        known = np.isfinite(mean)
+        ends = (np.maximum(mean + side * _REACH * std, floor)[known] for side in (0, -1, 1))
+        _band(axes, scored[known], *ends, colour=_BLUE, dense=len(scored) > _MANY)
+
     return _both(draw, 2.4)
+
+
+def cycle(x: Any, shape: Floats) -> str:
+    def draw(axes: Any) -> None:
+        axes.axhline(0, color=_INK, linewidth=0.6)
+        axes.plot(x, shape, "o-" if len(x) <= 31 else "-", color=_BLUE, markersize=3, linewidth=1.2)
+
+    return _drawn(draw, 4.4, 2.0)
 
 
 def track(y: Floats, signal: Floats) -> Picture:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
@@ -18,22 +18,30 @@ from ...batch.series import Series
 from ...errors import FilterError, collecting_warnings
 from ...filtering import driver_of
 from ...filtering.signal import Signal
+from ...fitting.averaged import timeline_of
+from ...fitting.ready import AVERAGE
 from ..ranking import plain, readable
+from ..verdict import accuracy
 from . import figures
+from .outlook import MOST_COLUMNS, Outlook, Setting, shown
 
 if TYPE_CHECKING:
     from ..comparison import Comparison
 
 #: A page stays readable, and quick to make, with no more than these drawn.
-_MOST_SERIES, _MOST_COLUMNS, _MOST_STATES = 3, 4, 4
+MOST_SERIES, _MOST_STATES, _MOST_HELD_OUT = 3, 3, 400
 
 #: Each column of the table: its heading, the entry's field, and what it means.
 _FIGURES = (
-    ("Score", "score", "what the order is by: each column counts in units of its typical change"),
+    ("Score", "score", "what the order is by: each series counts in units of its typical change"),
     ("CRPS", "crps", "the typical miss of the whole forecast distribution; lower is better"),
     ("RMSE", "forecast_rmse", "the root mean squared miss of the forecast's mean"),
     ("MAE", "forecast_mae", "the mean absolute miss"),
-    ("Theil's U", "theil_u", "the RMSE over that of repeating the last value; below 1 beats that"),
+    (
+        "Against naive",
+        "theil_u",
+        "Theil's U: the RMSE over that of repeating the last value; below 1 beats that",
+    ),
     ("Coverage", "coverage", "the share of values inside their 95% intervals"),
     ("NIS", "nis", "the squared miss over the forecast's own variance; 1 is honest"),
     ("Log-likelihood", "log_likelihood", "of the scored rows; higher is better"),
@@ -41,115 +49,153 @@ _FIGURES = (
 )
 
 
-@dataclass(frozen=True)
-class Setting:
-    """What the page needs to know of the data beyond their numbers.
-
-    Attributes:
-        unit: what the models count time in.
-        position: whether the first two columns are east and north.
-        notes: on how the data were read.
-        doubts: those of the notes that belong beside the recommendation.
-        axis: from a series' key and some of its times to the values to draw them at.
-        future: from a series' key and a count to the times of that many more rows.
-    """
-
-    title: str | None = None
-    columns: Sequence[str] | None = None
-    time: str = "time"
-    unit: str | None = None
-    group: str = "series"
-    position: bool = False
-    notes: Sequence[str] = ()
-    doubts: Sequence[str] = ()
-    axis: Callable[[Hashable, Any], Any] = lambda key, times: times
-    future: Callable[[Hashable, int], Any] = lambda key, count: None
-
-
 def write_report(
     comparison: Comparison, path: str | os.PathLike[str], setting: Setting, steps: int | None
 ) -> None:
-    """`steps` is the number of rows to forecast; by default a tenth of a series, from 5 to 50."""
+    """`steps` is the number of rows to forecast: by default the horizon, or 5 to 50."""
     width = comparison.data.columns
     names = setting.columns or (["y"] if width == 1 else [f"y[{i}]" for i in range(width)])
     if isinstance(names, str) or len(names) != width:
         raise ValueError(f"columns is {names!r}; a list of {width} names is needed")
-    longest = sorted(comparison._many, key=len, reverse=True)[:_MOST_SERIES]
+    outlooks: dict[Hashable, Outlook | str] = {}
     with collecting_warnings() as doubts:
-        drawn = [_series(comparison, series, names, setting, steps) for series in longest]
-    best = comparison.best
+        for series, offset in _longest(comparison):
+            usual = max(min(max(len(series) // 10, 5), 50), comparison.horizon)
+            outlooks[series.key] = _outlook(comparison, series, offset, setting, steps or usual)
+    setting = replace(setting, columns=names, doubts=[*setting.doubts, *doubts])
+    write_page(path, setting, outlooks, len(comparison.series), comparison, is_choice=True)
+
+
+def write_page(
+    path: str | os.PathLike[str],
+    setting: Setting,
+    outlooks: Mapping[Hashable, Outlook | str],
+    n_series: int,
+    comparison: Comparison | None,
+    *,
+    is_choice: bool = False,
+) -> None:
+    """An outlook that is a string says why there is none.
+
+    Unless the comparison `is_choice`, it is only the record of the forecasts' method.
+    """
+    names = setting.columns or ()
+    drawn: dict[Hashable, dict[str, Any]] = {
+        key: {"key": key, "no_forecast": it, "forecasts": []}
+        if isinstance(it, str)
+        else {"key": key, "no_forecast": None, "forecasts": shown(it, names, setting)}
+        for key, it in outlooks.items()
+    }
+    for part in drawn.values():
+        part |= {"held_out": [], "estimates": [], "states": [], "track": None}
+    values: dict[str, Any] = {"comparison": comparison, "cautions": list(setting.doubts)}
+    if comparison is not None:
+        with collecting_warnings() as doubts:
+            for series, offset in _longest(comparison):
+                drawn[series.key]["held_out"] = _held_out(comparison, series, offset, setting)
+                if is_choice:
+                    drawn[series.key] |= _estimates(comparison, series, setting)
+        best = comparison.best
+        hidden = set() if "score" in comparison._table().values() else {"score"}
+        hidden |= {"log_likelihood"} if comparison.horizon > 1 or not is_choice else set()
+        hidden |= set() if is_choice else {"seconds"}
+        values |= {
+            "best": best,
+            "cautions": list(dict.fromkeys([*setting.doubts, *doubts])),
+            "accuracy": accuracy(best, comparison.horizon),
+            "is_average": comparison._refits and comparison._refits.ready.get(best.name) == AVERAGE,
+            "table": [column for column in _FIGURES if column[1] not in hidden],
+            "entries": comparison._entries(),
+            "diagnostics": _diagnostics(comparison, names) if comparison.horizon == 1 else None,
+        }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["figure"] = _figure
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     page = template.render(
-        comparison=comparison,
-        best=best,
-        cautions=list(dict.fromkeys([*setting.doubts, *best.notes, *doubts])),
+        **values,
+        is_choice=is_choice,
         setting=setting,
         names=names,
-        table=_FIGURES["score" not in comparison._table().values() :],
-        entries=comparison._entries(),
-        drawn=drawn,
-        diagnostics=_diagnostics(comparison, names),
-        most_columns=_MOST_COLUMNS,
+        n_series=n_series,
+        drawn=list(drawn.values()),
+        most_columns=MOST_COLUMNS,
         version=__version__,
     )
     with replacing(path) as file:
         file.write(page.encode("utf-8", "replace"))
 
 
-def _series(
-    comparison: Comparison,
-    series: Series,
-    names: Sequence[str],
-    setting: Setting,
-    steps: int | None,
-) -> dict[str, Any]:
-    key, best = series.key, comparison.best
-    columns = list(enumerate(names[:_MOST_COLUMNS]))
-    x = setting.axis(key, series.t if series.times is None else series.times)
-    scored = best.predictions[key].rows.tolist() if key in best.predictions else []
-    cut = x[scored[0]] if scored else None
-    result = comparison.estimates(series=key)
-    part: dict[str, Any] = {"key": key, "rows": len(series), "track": None, "no_forecast": None}
-    part |= {"estimates": [], "forecasts": [], "states": [], "n_states": len(result.names)}
-    signal = None
+def _longest(comparison: Comparison) -> list[tuple[Series, int]]:
+    """The rows that were compared on, and the number of the first."""
+    pairs = [(series, 0) for series in comparison._many]
+    if refits := comparison._refits:
+        pairs = list(zip(refits.sample.many, refits.sample.offsets, strict=True))
+    return sorted(pairs, key=lambda pair: -len(pair[0]))[:MOST_SERIES]
+
+
+def _axis(series: Series, setting: Setting) -> Any:
+    return setting.axis(series.key, series.t if series.times is None else series.times)
+
+
+def _outlook(
+    comparison: Comparison, series: Series, offset: int, setting: Setting, steps: int
+) -> Outlook | str:
+    key = series.key
+    if driver_of(comparison.best.filter).layout.n_inputs:
+        return "the model needs inputs, and those to come are not known"
+    try:
+        times, labels = setting.future(key, steps)
+        ahead = comparison.forecast(steps, series=key, times=times)
+    except (ValueError, FilterError) as error:
+        return str(error)
+    labels = labels or list(map(timeline_of(series).label, ahead.times))
+    findings = getattr(ahead, "findings", (comparison.findings or {}).get(key, ()))
+    x, later = _axis(series, setting), setting.axis(key, ahead.times)
+    return Outlook(key, x, series.y, ahead, later, labels, findings, offset)
+
+
+def _held_out(
+    comparison: Comparison, series: Series, offset: int, setting: Setting
+) -> list[tuple[str, figures.Picture]]:
+    part, x, pictures = comparison.best.predictions[series.key], _axis(series, setting), []
+    # Of many rows, the last few hundred show more than all would.
+    kept = slice(-max(_MOST_HELD_OUT, 2 * comparison.horizon), None)
+    rows = part.rows[kept] - offset
+    for index, name in enumerate((setting.columns or ())[:MOST_COLUMNS]):
+        mean, std, y = part.mean[kept, index], part.std[kept, index], series.y[:, index]
+        if np.isfinite(mean).any():
+            start = max(rows[0] - len(rows) // 2 * (len(rows) == len(part.rows)), 0)
+            floor = -np.inf if (y < 0).any() or setting.position else 0.0
+            pictures.append(
+                (name, figures.held_out(x[start:], y[start:], x[rows], mean, std, floor))
+            )
+    return pictures
+
+
+def _estimates(comparison: Comparison, series: Series, setting: Setting) -> dict[str, Any]:
+    x, (tracker, _) = _axis(series, setting), comparison._pick(None, series.key)
+    result, signal = tracker.run(series.y, **series.arguments(tracker)), None
+    part: dict[str, Any] = {"estimates": [], "states": []}
     with suppress(ValueError):
-        tracker = best.filter
         signal = Signal(tracker)(result.mean, result.cov, series.rows(driver_of(tracker).layout)[0])
-    for index, name in columns:
+    for index, name in enumerate((setting.columns or ())[:MOST_COLUMNS]):
         band = None if signal is None else (signal[0][:, index], signal[1][:, index])
-        part["estimates"].append((name, figures.estimate(x, series.y[:, index], band, cut)))
+        part["estimates"].append((name, figures.estimate(x, series.y[:, index], band)))
     if setting.position and signal is not None:
         part["track"] = figures.track(series.y, signal[0])
     for index, name in enumerate(result.names[:_MOST_STATES]):
         band = result.mean[:, index], result.std[:, index]
         # A state that is measured directly has been drawn already.
         if signal is None or not any(np.allclose(band[0], own) for own in signal[0].T):
-            part["states"].append((name, figures.estimate(x, None, band, cut)))
-    part["steps"] = steps = steps or min(max(len(series) // 10, 5), 50)
-    if driver_of(best.filter).layout.n_inputs:
-        return part | {"no_forecast": "the model needs inputs, and those to come are not known"}
-    try:
-        ahead = comparison.forecast(steps, series=key, times=setting.future(key, steps))
-    except (ValueError, FilterError) as error:
-        return part | {"no_forecast": str(error)}
-    later, recent = setting.axis(key, ahead.times), slice(-4 * max(steps, 10), None)
-    lower, upper = ahead.observation_interval()
-    for index, name in columns:
-        ends = ahead.observation_mean[:, index], lower[:, index], upper[:, index]
-        picture = figures.forecast(x[recent], series.y[recent, index], later, *ends)
-        part["forecasts"].append(
-            (name, picture, [_interval(*(e[row] for e in ends)) for row in (0, -1)])
-        )
+            part["states"].append((name, figures.estimate(x, None, band)))
     return part
 
 
 def _diagnostics(comparison: Comparison, names: Sequence[str]) -> list[dict[str, Any]]:
     best, found = comparison.best, []
-    for index, name in enumerate(names[:_MOST_COLUMNS]):
+    for index, name in enumerate(names[:MOST_COLUMNS]):
         errors, std, pit = (
             np.concatenate([getattr(part, field)[:, index] for part in best.predictions.values()])
             for field in ("errors", "std", "pit")
@@ -181,11 +227,3 @@ def _figure(value: Any, field: str = "") -> str:
     if field == "p":
         return "p < 0.001" if value < 0.001 else f"p = {value:.2g}"
     return readable(value)
-
-
-def _interval(mean: float, lower: float, upper: float) -> str:
-    """To the decimal place that gives the interval's width three digits."""
-    form = ".6g"
-    if 1e-9 < upper - lower < 1e12:
-        form = f"z,.{max(0, 2 - int(np.floor(np.log10(upper - lower))))}f"
-    return f"{mean:{form}} ({lower:{form}} to {upper:{form}})"
