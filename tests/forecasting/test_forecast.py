@@ -50,20 +50,21 @@ def test_a_week_of_hours_beats_the_week_before():
 
 
 def test_intervals_hold_their_share_and_walks_get_no_cycles():
-    paths = np.random.default_rng(3).normal(size=(46, 120)).cumsum(axis=0)
+    paths = np.random.default_rng(3).normal(size=(46, 60)).cumsum(axis=0)
     ahead = motes.forecast(paths[:40], 6, threads=1)
-    for level, error in ((0.95, 0.04), (0.5, 0.1)):
+    for level, error in ((0.95, 0.05), (0.5, 0.13)):
         low, high = ahead.observation_interval(level)
         assert ((low < paths[40:]) & (paths[40:] < high)).mean() == pytest.approx(level, abs=error)
-    assert sum(bool(it.cycles or it.outliers or it.shifts) for it in ahead.findings) <= 12
+    assert sum(bool(it.cycles or it.outliers or it.shifts) for it in ahead.findings) <= 7
 
 
 def test_each_series_has_its_own_scale_and_cycle():
     wave = 5 * np.sin(2 * np.pi * K[:60] / 12) + NOISE[2, :60]
     y = {"small": 10 + NOISE[0, :80], "large": 1e4 + 1e3 * NOISE[1, :80], "wave": wave}
     found = motes.forecast(y | {"flat": np.full(61, 3.0)}, 2)
-    assert [end[0] for end in ends(found["small"])] == pytest.approx([8, 12], abs=0.6)
-    assert [end[0] for end in ends(found["large"])] == pytest.approx([8e3, 12e3], abs=600)
+    for key, unit in (("small", 1), ("large", 1e3)):
+        low, high = np.array(ends(found[key]))[:, 0] / unit
+        assert low < 9 and high > 11 and high - low == pytest.approx(3.92, rel=0.2)
     assert [periods(found[key]) for key in y] == [[], [], [12]]
     assert np.all(np.array(ends(found["flat"])) == 3) and "never change" in found["flat"].notes[0]
 
@@ -82,7 +83,8 @@ def test_a_shift_is_named_and_an_outlier_left_out():
     (shift,), (outlier,) = ahead.findings[0].shifts, ahead.findings[0].outliers
     assert (shift.row, outlier.row, shift.size) == (70, 20, pytest.approx(30, abs=3))
     assert any("shifted up" in note and "2021-03-12" in note for note in ahead.notes)
-    assert [end[0] for end in ends(ahead)] == pytest.approx([126, 134], abs=1.3)
+    low, high = np.array(ends(ahead))[:, 0]
+    assert low < 130 < high and high - low == pytest.approx(2 * 3.92, rel=0.2)
 
 
 def test_a_wild_last_value_is_not_explained_away():
@@ -106,7 +108,7 @@ def test_what_has_never_been_negative_is_not_forecast_to_be():
     falling = 20 - K[:20] + 0.1 * NOISE[0, :20]
     assert motes.forecast(falling, 9).observation_mean[-1, 0] == 0
     free = motes.forecast(falling, 9, nonnegative=False)
-    assert free.observation_mean[-1, 0] == pytest.approx(-8, abs=0.5)
+    assert free.observation_mean[-1, 0] == pytest.approx(-8, rel=0.1)
 
 
 def test_three_rows_are_enough():

@@ -293,7 +293,7 @@ _ALL = [
         _self_organizing,
         3,
     ),
-    Ready(AVERAGE, "the average of trends with cycles that motes.forecast makes", fit_leading),
+    Ready(AVERAGE, "an average of trends with cycles, as in motes.forecast", fit_leading),
 ]
 
 #: The ready candidates by name; each has a `description`.

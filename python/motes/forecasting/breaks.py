@@ -74,7 +74,20 @@ def find_breaks(
             members = [
                 fit_member(y, form, it.scale, it.damping, it if is_near else None) for it in members
             ]
-    return form, members, sizes
+    return form, members, sizes | {row: _shift(y, form, members[0], row) for row in form.shifts}
+
+
+def _shift(y: Floats, form: Form, member: Member, row: int) -> float:
+    """Its size by generalised least squares, under the variances that were fitted with it."""
+    without = form.with_breaks(form.outliers, tuple(it for it in form.shifts if it != row))
+    z = member.scale.apply(y)
+    z[list(form.outliers)] = np.nan
+    step = 0 * z + (np.arange(len(z)) >= row)
+    expected, variances, _ = member.predict_by_recursion(without, z, 0, 1)
+    signature = step - member.predict_by_recursion(without, step, 0, 1)[0]
+    weights = signature / variances
+    size = np.nansum(weights * (z - expected)) / np.nansum(weights * signature)
+    return float(size) * member.scale.unit
 
 
 def _echoes(row: int, found: Sequence[int], form: Form) -> bool:

@@ -175,7 +175,9 @@ def _proposals(form: Form, member: Member, *, customary: bool) -> Iterator[tuple
     price = math.log(spectrum.span) + 3
     if spectrum.span < 16 or (period := spectrum.peak(price - 1) or 0) == 0:
         return
-    if any(abs(round(own / period) / own - 1 / period) * spectrum.span < 0.1 for own in periods):
+    # A peak that the data cannot tell from a harmonic of a known period is no new cycle.
+    known = [*periods, *(it.period for it in form.cycles)]
+    if any(abs(round(it / period) / it - 1 / period) * spectrum.span < 0.25 for it in known):
         return
     orders = _unclaimed(period, form)[:12]
     if len(orders := orders[spectrum.heights(orders / period) > 5][:room]):

@@ -51,7 +51,9 @@ def describe(
         parts = zip(average.weights, average.members, states, strict=True)
         coefficients = sum(weight * _in_units(member, state) for weight, member, state in parts)
         cycles = _cycles(average, np.asarray(coefficients), timeline)
-        effects = np.asarray(coefficients)[2 * len(form.frequencies) :] / average.input_scales[1]
+        best = int(np.argmax([member.evidence for member in average.members]))
+        effects = _in_units(average.members[best], states[best])[2 * len(form.frequencies) :]
+        effects /= average.input_scales[1]
     notes = [str(it) for it in (*cycles, *shifts[-_MOST_NAMED:])]
     if len(shifts) > _MOST_NAMED:
         notes.append(f"It shifted {len(shifts):,} times in all.")
