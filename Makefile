@@ -17,7 +17,7 @@ test: .venv/has-test build
 #   dpkg --add-architecture arm64 && apt-get update && apt-get install --no-install-recommends \
 #     rustc-web libstd-rust-web-dev:arm64 gcc-aarch64-linux-gnu libc6-dev-arm64-cross qemu-user-static
 test-arm:
-	RUSTC=/usr/bin/rustc \
+	MOTES_EMULATED=1 RUSTC=/usr/bin/rustc \
 	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER=aarch64-linux-gnu-gcc \
 	CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER=qemu-aarch64-static \
 	cargo test --release --locked -p motes-core --target aarch64-unknown-linux-gnu \

@@ -10,6 +10,8 @@ use motes_core::simd::Level;
 
 const BLOCK: usize = 256;
 const LIMIT: f64 = 5.0;
+/// Set by `make test-arm`. An emulator has time for fewer draws.
+const EMULATED: bool = option_env!("MOTES_EMULATED").is_some();
 
 type Fill = fn(&mut Stream, Level, &mut [f64]);
 const FILLS: [Fill; 3] = [Stream::fill_uniform, Stream::fill_normal, Stream::fill_exponential];
@@ -90,7 +92,7 @@ fn the_streams_are_frozen() {
 fn each_law_has_its_distribution_function() {
     let tails: [fn(f64) -> f64; 3] = [|x| 1.0 - x, normal_tail, |x| (-x).exp()];
     for (fill, tail) in FILLS.into_iter().zip(tails) {
-        let all = draws(fill, 1 << 15);
+        let all = draws(fill, if EMULATED { 1 << 12 } else { 1 << 15 });
         let mut uniform: Vec<f64> = all.iter().map(|&x| tail(x)).collect();
         assert!(uniform.iter().all(|&u| 0.0 < u && u < 1.0));
         for cells in [64, 4096] {
@@ -109,7 +111,7 @@ fn each_law_has_its_distribution_function() {
 
 /// Compares the counts beyond each point, and the first four moments, in 2^28 draws.
 fn check_tails_and_moments(fill: Fill, points: &[f64], tail: fn(f64) -> f64, moments: [f64; 8]) {
-    const BLOCKS: u64 = 1 << 20;
+    const BLOCKS: u64 = if EMULATED { 1 << 15 } else { 1 << 20 };
     let n = BLOCKS as f64 * BLOCK as f64;
     let (mut sums, mut far) = ([[0.0; BLOCK]; 4], Vec::new());
     each_block(fill, BLOCKS, |block| {

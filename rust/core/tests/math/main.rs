@@ -10,7 +10,8 @@ use motes_core::simd::{LANES, Level, padded};
 use rand_xoshiro::Xoshiro256PlusPlus;
 use rand_xoshiro::rand_core::{Rng, SeedableRng};
 
-const SAMPLES: usize = 16_384;
+/// Fewer under the emulator of `make test-arm`.
+const SAMPLES: usize = if option_env!("MOTES_EMULATED").is_some() { 1024 } else { 16_384 };
 
 /// A function of up to two arguments; one of a single argument ignores the second.
 struct Function {
@@ -243,6 +244,24 @@ fn a_result_does_not_depend_on_its_neighbours() {
             }
         }
     }
+}
+
+/// A change here changes the last digits of seeded results.
+#[test]
+fn avx2_and_neon_give_the_same_frozen_bits() {
+    let level = Level::available().next().unwrap();
+    if let Level::Portable = level {
+        return assert_ne!(std::env::consts::ARCH, "aarch64", "every such processor has NEON");
+    }
+    let random = &mut Xoshiro256PlusPlus::seed_from_u64(10);
+    let mut digest = 0_u64;
+    for (function, _, _, (low, high)) in cases() {
+        let mut draw = |_| between(random, low.max(-10.0), high.min(10.0));
+        let (a, b): (Vec<_>, Vec<_>) = (0..4096).map(|i| (draw(i), draw(i))).unzip();
+        let values = function.on(level, &a, &b);
+        digest = values.iter().fold(digest, |sum, x| sum.rotate_left(7).wrapping_add(x.to_bits()));
+    }
+    assert_eq!(digest, 15645654566450834214);
 }
 
 #[test]
