@@ -14,7 +14,7 @@ import workloads
 from peers import with_jax, with_numba, with_numpy, with_particles
 
 ROWS = {1_000: 300, 100_000: 40, 1_000_000: 8}
-PEERS = ["motes", "numpy", "numba", "numba, serial", "JAX", "particles"]
+PEERS = ["motes", "motes, one thread", "numpy", "numba", "numba, serial", "JAX", "particles"]
 
 
 @cache
@@ -30,8 +30,9 @@ def flat(answer):
 
 def contestant(peer, workload, count, seed=1):
     y, inputs, rows = workloads.data(workload, ROWS[count])
-    if peer == "motes":
-        ours = motes.ParticleFilter(getattr(workloads, workload)(), count, threshold=1, seed=seed)
+    if peer.startswith("motes"):
+        model, threads = getattr(workloads, workload)(), None if peer == "motes" else 1
+        ours = motes.ParticleFilter(model, count, threshold=1, seed=seed, threads=threads)
 
         def run():
             result = ours.run(y, inputs=inputs)

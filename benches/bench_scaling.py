@@ -25,27 +25,12 @@ each_workload = pytest.mark.parametrize("workload", ["volatility", "radar", "maz
 NEEDS = {"volatility": (1, 1, 0), "radar": (4, 4, 0), "maze": (2, 0, 1)}
 
 
-def time_filter(race, title, name, workload, count, threads=None):
+def time_filter(race, title, name, workload, count):
     length = max(6, 4_000_000 // count)
     y, inputs, _ = workloads.data(workload, length)
-    ours = motes.ParticleFilter(
-        getattr(workloads, workload)(), count, threshold=1, seed=1, threads=threads
-    )
+    ours = motes.ParticleFilter(getattr(workloads, workload)(), count, threshold=1, seed=1)
     result = race(title, name, lambda: ours.run(y, inputs=inputs), count * length, UNIT)
     assert result.resampled[1:].all()
-
-
-@pytest.mark.parametrize("threads", [2, 1])
-@each_workload
-def test_threads(race, workload, threads):
-    time_filter(
-        race,
-        f"{workload}, 100,000 particles, by threads",
-        f"{threads}:",
-        workload,
-        100_000,
-        threads,
-    )
 
 
 @each_workload
