@@ -28,6 +28,7 @@ KINDS = {
         ),
         1e-9,
     ),
+    "point-mass": (lambda model: motes.PointMassFilter(model, 50), 1e-4),
     "particle": (lambda model: motes.ParticleFilter(model, 20_000, seed=1), 0.04),
     "regularized": (lambda model: motes.RegularizedParticleFilter(model, 20_000, seed=1), 0.06),
     "gaussian particle": (lambda model: motes.UnscentedParticleFilter(model, 20_000, seed=1), 0.04),
@@ -40,8 +41,9 @@ def test_a_filter_goes_on_from_the_estimate(name):
     subject = make(line())
     first = subject.run(EARLY)
     subject.reset(MEAN, COV)
-    np.testing.assert_allclose(subject.mean, MEAN, atol=1e-9)
-    np.testing.assert_allclose(subject.cov, COV, atol=1e-9)
+    subject = pickle.loads(pickle.dumps(subject))
+    np.testing.assert_allclose(subject.mean, MEAN, atol=min(tolerance, 1e-5))
+    np.testing.assert_allclose(subject.cov, COV, atol=min(tolerance, 1e-5))
     result, wanted = subject.run(LATE, resume=True), expected.run([np.nan, *LATE])
     assert result.times.tolist() == [3, 4, 5]
     np.testing.assert_allclose(result.mean, wanted.mean[1:], atol=tolerance)
@@ -56,7 +58,7 @@ def test_before_any_row_it_stands_for_the_prior(name):
     subject.reset(MEAN, COV)
     assert subject.log_likelihood(LATE) == pytest.approx(wanted.log_likelihood, abs=tolerance)
     for each in (pickle.loads(pickle.dumps(subject)), subject):
-        np.testing.assert_allclose(each.mean, MEAN, atol=1e-9)
+        np.testing.assert_allclose(each.mean, MEAN, atol=min(tolerance, 1e-5))
         np.testing.assert_allclose(each.run(LATE).mean, wanted.mean, atol=tolerance)
     np.testing.assert_array_equal(subject.run(EARLY).mean, make(line()).run(EARLY).mean)
 

@@ -235,13 +235,13 @@ class Driver(Generic[E_co]):
         cut: bool,
     ) -> tuple[int, StepFailure, str] | None:
         """If a row fails: its place, the failure and the stage."""
-        engine, native = self.engine, self.engine.native
-        fresh = not resume or self.clock.row is None
+        engine, fresh = self.engine, not resume or self.clock.row is None
         engine.check(rows, fresh)
         if fresh and len(rows):
             self.begin(rows[0])
         elif fresh and self.clock.row is not None:
             self.clock, self._pending = Clock(), None
+        native = engine.native
         before, done = native.rows_run, 0
         try:
             with Progress(len(rows), self.name) as progress:

@@ -16,12 +16,15 @@ from .._arguments import Floats, real_array, thread_count, whole_number
 from .._core import ESCAPED, N_STRAYS, StepFailure
 from .._memory import require_memory
 from .._records import Record
+from ..distributions import MultivariateNormal
 from ..errors import warn
 from ..filtering.driver import Driver
 from ..filtering.engine import Columns, Engine, Watch
+from ..filtering.hiding import checked_estimate
 from ..filtering.result import Result
 from ..filtering.smoothing import Smoothing
 from ..model import CompiledModel
+from ..model.law import Law
 from ..model.layout import K
 from ..particle.forecasting import side_seed
 from ..particle.posterior import PosteriorEngine
@@ -81,6 +84,13 @@ class GridEngine(PosteriorEngine):
         self, model: CompiledModel, shape: list[int], bounds: Floats | None, threads: int | None
     ) -> None:
         self.model, self.shape, self.bounds, self.threads = model, shape, bounds, threads
+        super().__init__(model.layout, self._native_for(model))
+        #: The estimate that stands for the prior in `native` since a `reset`, and its own engine.
+        self._estimate: list[Floats] | None = None
+        self._original = self.native
+
+    def _native_for(self, model: CompiledModel) -> _core.GridEngine:
+        shape, bounds, threads = self.shape, self.bounds, self.threads
         laws, shapes = laws_of(model), [shape]
         if laws.jumps:
             shapes.append(checked_shape([math.ceil(_FINER * count) for count in shape]))
@@ -96,10 +106,29 @@ class GridEngine(PosteriorEngine):
             threads=thread_count(threads),
         )
         native.set_parameters(model.values)
-        super().__init__(model.layout, native, model.pacer)
+        if pacer := model.pacer:
+            native.set_pacer(pacer, False)
+        return native
+
+    def _starting_at(self, estimate: list[Floats] | None) -> _core.GridEngine:
+        """A belief is kept as the laws that gave it, so a new one needs a new prior."""
+        if estimate is None:
+            return self._original
+        model = self.model
+        prior = Law("initial", MultivariateNormal(*estimate)).with_angles(self.layout.angles)
+        laws = [prior, *model.laws[1:]]
+        return self._native_for(CompiledModel(self.layout, laws, model.parameters, model.values))
+
+    def start(self, row: Floats) -> None:
+        self._original.start(row)
+        self.native, self._estimate = self._original, None
+
+    def reset(self, mean: Floats, cov: Floats) -> None:
+        (native := self._starting_at([mean, cov])).start(self.snapshot()["row"])
+        self.native, self._estimate = native, [mean, cov]
 
     def watches(self) -> list[Watch]:
-        return [_DoubtWatch(self.native, self.shape, self.bounds is not None)]
+        return [_DoubtWatch(self)]
 
     def table(self) -> tuple[list[Floats], Floats, tuple[slice, ...], Floats]:
         """The points along each state, their spacings, those within the bounds, and the masses."""
@@ -157,22 +186,27 @@ class GridEngine(PosteriorEngine):
 
     def snapshot(self) -> Record:
         own, twin = self.native.snapshot()
-        return _record(own) | {"twin": twin and _record(twin)}
+        # Once a step has been taken, the prior is no longer read.
+        reset = {"reset": self._estimate} if self._estimate and own[3] is None else {}
+        return _record(own) | {"twin": twin and _record(twin)} | reset
 
     def restore(self, state: Record) -> None:
         n, twin = self.layout.n_states, state["twin"]
-        self.native.restore(_belief(state, n), None if twin is None else _belief(twin, n))
+        estimate = [*checked_estimate(self.layout, *state["reset"])] if "reset" in state else None
+        native = self._starting_at(estimate)
+        native.restore(_belief(state, n), None if twin is None else _belief(twin, n))
+        self.native, self._estimate = native, estimate
 
 
 class _DoubtWatch(Watch):
     """Warns once of each kind of doubt, at the first row that the core has noted it for."""
 
-    def __init__(self, native: _core.GridEngine, shape: list[int], bounded: bool) -> None:
-        self._native, self._shape, self._bounded = native, shape, bounded
+    def __init__(self, engine: GridEngine) -> None:
+        self._engine, self._shape, self._bounded = engine, engine.shape, engine.bounds is not None
         self._warned: set[str] = set()
 
     def review(self, columns: Columns, first_row: int) -> bool:
-        (escaped, coarse), doubts = self._native.doubts(), []
+        (escaped, coarse), doubts = self._engine.native.doubts(), []
         if escaped:
             advice = "Widen the bounds, or leave them out so that the grid moves"
             if not self._bounded:
