@@ -79,7 +79,7 @@ class Exponential(Bounded, tag="Exponential"):
         self._scale = self._not_negative("scale", scales)
 
     def _draw(self, index: int, noise: Noise) -> Expr:
-        return apply("log", noise.uniform()) * -self._scale[index]
+        return apply("mul", apply("log", noise.uniform()), -self._scale[index])
 
     def _score(self, index: int, outcome: Outcome) -> Expr:
         value, scale = self._value(index, outcome), self._scale[index]

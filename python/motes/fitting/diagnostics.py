@@ -26,9 +26,8 @@ def bulk_size(draws: Floats) -> float:
 def tail_size(draws: Floats) -> float:
     """The lesser of those for the 5% and the 95% quantile."""
     halves = _split(draws)
-    return min(
-        effective_size(1.0 * (halves <= np.quantile(draws, level))) for level in (0.05, 0.95)
-    )
+    below = (halves <= np.quantile(draws, level) for level in (0.05, 0.95))
+    return min(effective_size(it.astype(float)) for it in below)
 
 
 def effective_size(draws: Floats) -> float:

@@ -94,7 +94,7 @@ class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult], tag="Po
         chosen = chosen_states(states, self._driver.layout.names)
         engine = self._driver.current()
         lines, spacings, _, masses = engine.table()
-        marginal = np.einsum(masses, range(masses.ndim), chosen)
+        marginal = np.einsum(masses, range(masses.ndim), chosen)  # type: ignore[arg-type]
         cell = np.unravel_index(marginal.argmax(), marginal.shape)
         best = np.array([lines[state][i] for state, i in zip(chosen, cell, strict=True)])
         reach, around = spacings[chosen], product([np.linspace(-1, 1, 5)] * len(chosen))

@@ -90,8 +90,10 @@ class GainEngine(Engine):
         )
 
     def why_no_prediction(self, mean: Floats, row: Floats) -> str | None:
-        model = self.step and self.step.model
-        return model and model.diagnose(model.observation, mean[None], row, "moments")
+        if self.step is None:
+            return None
+        model = self.step.model
+        return model.diagnose(model.observation, mean[None], row, "moments")
 
     def snapshot(self) -> Record:
         return dict(self.native.snapshot())

@@ -157,7 +157,7 @@ def _stage(
     back = vector(pull_back(terms, variables("adjoint", len(terms)), state + parameters))
     # The terms read the covariance's upper half, and its adjoint must be symmetric.
     upper = back[n : len(state)].reshape(n, n)
-    back[n : len(state)] = [total([upper[i, j], upper[j, i]]) * 0.5 for i, j in np.ndindex(n, n)]
+    back[n : len(state)] = [entry * 0.5 for entry in _sum(upper, upper.T).flat]
     programs = [
         compile_program(terms, [], row_keys + state),
         compile_program(back, [], row_keys + state + keys("adjoint", len(terms))),

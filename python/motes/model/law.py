@@ -142,7 +142,7 @@ class Law(Recordable, tag="Law"):
         if self.symbols.isdisjoint(replacements):
             return self
         *draws, distribution = (formulas(part).replacing(replacements) for part in self.parts)
-        return type(self)(**self._to_record() | {"distribution": distribution, "draws": draws})
+        return self._from_record(self._to_record() | {"distribution": distribution, "draws": draws})
 
     @property
     def parts(self) -> list[Distribution]:

@@ -147,14 +147,14 @@ def simulate_ahead(
 
 def pooled(parts: Sequence[ParticleForecast]) -> ParticleForecast:
     """The futures of several forecasts of the same rows, as one."""
-    first, fields = parts[0], {}
+    first, fields = parts[0], vars(parts[0]).copy()
     for prefix, angles in (("", first.angles), ("observation_", first.observed_angles)):
         draws = np.concatenate([vars(part)[f"{prefix}draws"] for part in parts], axis=1)
         fields[f"{prefix}draws"] = draws
         if draws.size:
             moments = zip(*(Cloud(row, None, angles).moments for row in draws), strict=True)
             fields[f"{prefix}mean"], fields[f"{prefix}cov"] = map(np.array, moments)
-    return type(first)(**vars(first) | fields)
+    return type(first)(**fields)
 
 
 def _why_no_observations(model: CompiledModel | BatchModel) -> str | None:

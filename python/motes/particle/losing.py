@@ -49,7 +49,7 @@ class CloudWatch(Watch):
 
     def _review_copies(self, columns: Columns) -> bool:
         mean, variances = columns["mean"], columns["cov"].diagonal(axis1=1, axis2=2)
-        spread = (variances > (_SAME * mean) ** 2).any(axis=1)
+        spread = np.asarray((variances > (_SAME * mean) ** 2).any(axis=1))
         had, self._had_spread = np.append(self._had_spread, spread[:-1]), bool(spread[-1])
         if spread.all():
             self._copies = None
@@ -62,8 +62,9 @@ class CloudWatch(Watch):
         if self._copies is None:
             return True
         row, stayed = self._copies
-        self._copies = row, stayed + np.count_nonzero(columns["log_likelihoods"][start:])
-        if self._copies[1] < _STAYED:
+        stayed += int(np.count_nonzero(columns["log_likelihoods"][start:]))
+        self._copies = row, stayed
+        if stayed < _STAYED:
             return True
         warn(
             f"the filter has lost the track: since row {row} all its particles have been copies of "
