@@ -20,6 +20,15 @@ SHARED = {
     "_make",
     "_getframe",
 }
+#: What scipy's interpolators keep in no public attribute. The tests of their rules pin these.
+SHARED |= {
+    "_eval_args",
+    "_extrapolate",
+    "_fill_value_above",
+    "_fill_value_below",
+    "_kind",
+    "_spline",
+}
 
 
 def is_private(name):

@@ -9,8 +9,10 @@ from types import ModuleType, SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
+import pydantic
 import pytest
 from numpy import array, zeros
+from scipy.interpolate import interp1d
 
 import motes
 from motes.trace import call_traced
@@ -192,3 +194,31 @@ def test_a_function_or_an_object_is_still_found_as_a_key_and_is_still_itself():
 
     model = motes.Model([0.0], transition, lambda x, step: motes.Normal(x, 1))
     assert model.simulate(2)[0][1, 0] == 35
+
+
+def test_the_methods_of_a_pydantic_model_see_scipy_traced():
+    class Curve(pydantic.BaseModel):
+        volts: list[float]
+
+        def at(self, charge):
+            return interp1d([0, 1], self.volts, fill_value="extrapolate")(charge)
+
+    class Cell(Curve):
+        drop: float = 0.1
+
+        def at(self, charge):
+            return Curve.at(self, charge) - self.drop
+
+    cell = Cell(volts=[3, 4])
+    assert_like_numpy(lambda x: cell.at(x) + Curve(volts=[1, 3]).at(x), [[0.25]])
+
+
+def test_a_wrapper_of_numpy_may_ask_for_the_hooks_of_its_array():
+    assert_like_numpy(lambda x: x * callable(np.ndarray.__array_ufunc__), [[0.25]])
+
+
+def test_sympy_is_refused_with_its_way_out():
+    namespace = {"__name__": "sympy.core.cache"}
+    exec("def cached(value): return hash(value)", namespace)
+    with pytest.raises(motes.TraceError, match="lambdify"):
+        record(lambda x: namespace["cached"](x[0]), 1)

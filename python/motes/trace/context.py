@@ -19,6 +19,7 @@ from motes.trace.source import source_lines
 
 _LIBRARIES = frozenset(
     {"numpy", "scipy", "pandas", "matplotlib", "numba", "jax", "torch", "sympy", "mpmath"}
+    | {"pydantic"}
 )
 _READY_MODELS = ("motes.models.", "motes.localization.")
 _STANDARD_LIBRARY = os.path.dirname(os.__file__)

@@ -112,6 +112,12 @@ class Expr(Traced):
         if trace and not (caller.startswith("motes.") and is_library(caller)):
             if (settled := Handlers.settled(self)).op == "const":
                 return hash(settled.value)
+            if caller.startswith("sympy."):
+                trace.fatal = refuse(
+                    "sympy cannot be applied to traced values",
+                    "call it on sympy's symbols beforehand, and use sympy.lambdify of the result",
+                )
+                raise trace.fatal
             trace.fatal = refuse(
                 "a traced value cannot be hashed, as a set, a cache or a dict's methods need",
                 "write table[value] and `value in table`, or index an array with it",

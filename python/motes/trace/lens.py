@@ -11,6 +11,7 @@ import builtins
 import inspect
 import io
 import operator
+import sys
 from abc import ABC, ABCMeta
 from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator
@@ -96,6 +97,12 @@ def _is_plain_class(cls: type) -> bool:
     )
 
 
+def _is_data_model(cls: type) -> bool:
+    """Whether it is the user's own subclass of pydantic's model."""
+    base = getattr(sys.modules.get("pydantic.main"), "BaseModel", None)
+    return base in cls.__mro__ and not is_library(cls.__module__)
+
+
 def _is_array_class(cls: type) -> bool:
     """Whether it is the user's own subclass of an array, which leaves the arithmetic to numpy."""
     own = cls.__mro__[:-2]
@@ -177,6 +184,9 @@ class Lens:
         self._memory.world.shared.add(id(value))
         return value
 
+    def _is_own(self, cls: type) -> bool:
+        return _is_plain_class(cls) or (self._thorough and _is_data_model(cls))
+
     def _twin(self, value: Any, see: Callable[[Any], Any]) -> Any:
         if isinstance(value, (np.ndarray, TracedArray)):
             return self._array(value, see)
@@ -208,9 +218,9 @@ class Lens:
         elif isinstance(value, Iterator) and not isinstance(value, io.IOBase):
             return Spent()
         elif isinstance(value, type):
-            is_own = _is_plain_class(value) or (self._thorough and _is_array_class(value))
+            is_own = self._is_own(value) or (self._thorough and _is_array_class(value))
             return self._class(value) if is_own else value
-        elif type(value) is SimpleNamespace or _is_plain_class(type(value)):
+        elif type(value) is SimpleNamespace or self._is_own(type(value)):
             kind = self._see(type(value), 0)
             twin = SimpleNamespace() if kind is SimpleNamespace else object.__new__(kind)
             self._originals[id(twin)] = value
@@ -343,8 +353,9 @@ class Lens:
             base = Subarray if cls.__base__ is np.ndarray else self._see(cls.__base__, 0)
             return type(cls.__name__, (base,), members)
 
-        bases = [self._see(base, 0) for base in cls.__bases__ if _is_plain_class(base)]
-        make: Any = type(cls)
+        bases = [self._see(base, 0) for base in cls.__bases__ if self._is_own(base)]
+        # pydantic's metaclass would take the members for new fields.
+        make: Any = partial(ABCMeta.__new__, type(cls)) if _is_data_model(cls) else type(cls)
         if issubclass(cls, (dict, list, tuple)):
             members.pop("__new__", None)
             return make(cls.__name__, (cls, *bases), members)

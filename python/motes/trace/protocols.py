@@ -37,7 +37,8 @@ class StandIn:
         # numpy takes anything with a `dtype` for a type.
         if name in ("dtype", "__numpy_dtype__"):
             return np.dtype(self.real)
-        if name.startswith("__array") or name == "real":
+        # It looks for these on an object too, unlike the hooks for functions.
+        if name in ("__array__", "__array_interface__", "__array_struct__", "real"):
             raise AttributeError(name)
         return getattr(self.real, name)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import integrate, interpolate, linalg
+from scipy import integrate, interpolate, linalg, optimize
 from scipy.integrate import odeint, solve_ivp
 
 import motes
@@ -47,6 +47,9 @@ def with_a_branch(t, y):
         lambda x: [row[-1] for row in solve_ivp(forced, (0, 2), x, args=(FORCE,), **TIGHT).y],
         lambda x: solve_ivp(with_a_branch, (0, 2), x, **TIGHT).y[:, -1:],
         lambda x: x * odeint(lambda y, t: -np.sort_complex(y).real, 1.0, [0, 1])[1],
+        lambda x: (
+            x * optimize.fsolve(lambda v: v**3 - 8, np.ones(2)) * integrate.quad(abs, 0, 1)[0]
+        ),
         by_class,
         lambda x: integrate.cumulative_trapezoid(np.r_[x, x], [0, 1, 3, 4], initial=0),
         lambda x: integrate.trapezoid(x, dx=x[0]) + integrate.simpson(np.r_[x, x], dx=0.3),
@@ -111,6 +114,9 @@ def test_a_solution_that_fails_is_an_error_only_where_it_is_reached():
         (lambda x: np.mean(solve_ivp(swing, (0, 1), x).y[0]), "t_eval"),
         (lambda x: x * len(solve_ivp(swing, (0, 1), x).t), "t_eval"),
         (lambda x: solve_ivp(swing, (0, 1), x, events=lambda t, y: y[0]).y[:, -1], "switch"),
+        (lambda x: optimize.fsolve(lambda v: v**3 - x, [1, 1]), "Newton"),
+        (lambda x: optimize.brentq(np.sin, -1, x[0]), "Newton"),
+        (lambda x: integrate.quad(lambda v: v * x[0], 0, 1)[0], "fixed points"),
         (lambda x: odeint(lambda y, t: y * len(y.__class__.__name__), x, [0, 0.1]), "type"),
     ],
 )

@@ -69,7 +69,8 @@ class _Solver:
             state,
             list(np.broadcast_to(slopes.ravel(), n)),
             [where for where, _ in self._faults],
-            *(list(np.broadcast_to(expressions(tolerance), n)) for tolerance in (rtol, atol)),
+            rtol=list(np.broadcast_to(expressions(rtol), n)),
+            atol=list(np.broadcast_to(expressions(atol), n)),
             longest=math.inf if longest is None else longest,
             first=first,
             explicit_steps=0 if is_implicit else _PATIENCE if may_switch else STEPS,
@@ -281,9 +282,9 @@ def ode(f: Any, jac: Any = None) -> Any:
 
 
 def _areas(y: Any, x: Any, dx: Any, axis: int) -> Any:
-    values = np.moveaxis(traced_array(y), axis, -1)
+    values = traced_array(np.moveaxis(expressions(y), axis, -1))
     if x is not None:
-        dx = np.diff(np.moveaxis(traced_array(x), axis if np.ndim(x) > 1 else 0, -1))
+        dx = np.diff(traced_array(np.moveaxis(expressions(x), axis if np.ndim(x) > 1 else 0, -1)))
     return (values[..., 1:] + values[..., :-1]) * dx / 2
 
 
@@ -304,6 +305,6 @@ def cumulative_trapezoid(
 
 @rule("scipy.integrate.simpson")
 def simpson(y: Any, x: Any = None, *, dx: Any = 1.0, axis: int = -1) -> Any:
-    values = np.moveaxis(traced_array(y), axis, -1)
+    values = traced_array(np.moveaxis(expressions(y), axis, -1))
     weights = integrate.simpson(np.eye(values.shape[-1]), x=plain(x))
     return values @ weights * (dx if x is None else 1)

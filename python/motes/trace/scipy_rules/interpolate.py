@@ -51,8 +51,8 @@ def _of_interp1d(curve: Any) -> Spline:
     spline = Spline([axis], values, position=curve.axis)
     if curve._extrapolate:
         return spline
-    fills = (curve._fill_value_below, curve._fill_value_above)
-    fills = tuple(np.reshape(fill, values.shape[1:]).astype(float) for fill in fills)
+    sides = (curve._fill_value_below, curve._fill_value_above)
+    fills = tuple(np.reshape(fill, values.shape[1:]).astype(float) for fill in sides)
     return spline.with_outside("raise" if curve.bounds_error else "fill", fills)
 
 
@@ -300,7 +300,7 @@ def _pchip(x: Any, y: Any, axis: int = 0, extrapolate: Any = None) -> Any:
     """The slopes of Fritsch and Butland, with Moler's at the ends."""
     if constants(x) is None:
         raise refuse("PchipInterpolator cannot take traced values for x", "use np.interp")
-    values = np.moveaxis(traced_array(y), axis, -1)
+    values = traced_array(np.moveaxis(expressions(y), axis, -1))
     widths = np.diff(np.asarray(plain(x), dtype=float))
     chords = np.diff(values) / widths
 

@@ -195,8 +195,8 @@ def eval_legendre(n: Any, x: Any) -> Any:
 def logsumexp(
     a: Any, axis: Any = None, b: Any = None, keepdims: bool = False, return_sign: bool = False
 ) -> Any:
-    values, weights = traced_array(a), traced_array(1.0 if b is None else b)
-    values = np.where(weights == 0, -math.inf, values) + np.zeros(weights.shape)
+    weights = traced_array(1.0 if b is None else b)
+    values = np.where(weights == 0, -math.inf, traced_array(a)) + np.zeros(weights.shape)
     # The result does not depend on the shift, and a whole one adds nothing to the derivatives.
     peak = np.floor(np.max(values, axis, keepdims=True))
     peak = np.where(np.isfinite(peak), peak, 0)

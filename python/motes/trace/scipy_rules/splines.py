@@ -63,7 +63,7 @@ class Axis:
     degree: int
     outside: str = "extend"
     powers: bool = False
-    side: str = "right"
+    side: Any = "right"
 
     @property
     def _margin(self) -> int:

@@ -255,8 +255,8 @@ class Problem:
         """A Rosenbrock method, which solves linear systems and needs no iteration."""
         n = len(y)
         finite = [select(abs(s) < math.inf, s, ZERO) for s in self.at(self._slopes, t, y)]
-        slopes = expressions(finite).reshape(n, n + 1)
-        matrix = expressions(np.eye(n)).copy()
+        slopes: Any = expressions(finite).reshape(n, n + 1)
+        matrix: Any = expressions(np.eye(n)).copy()
         for index in np.ndindex(n, n):
             matrix[index] = total([matrix[index], product((slopes[index], -_GAMMA * h))])
         inverse = np.linalg.inv(traced_array(matrix))
