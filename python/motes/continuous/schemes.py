@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from ..distributions import Distribution, Normal
-from ..distributions.algebra import ZERO, Exprs, product, total, vector
+from ..distributions.algebra import ZERO, Exprs, product, total, vector, without_zero_columns
 from ..distributions.factored import FactoredNormal, QuadraticNormal
 from ..model.law import variables
 from ..trace import Expr, apply, jacobian, symbol
-from .equation import SPAN, TIME, Equation, at, replaced, without_zero_columns
+from .equation import SPAN, TIME, Equation, at, replaced
 
 
 def gaussian(mean: Any, root: Exprs) -> Distribution:

@@ -47,7 +47,7 @@ def by_loop(v):
         lambda v: (MOUNT * turn(v) * MOUNT.inv()).as_quat(),
         lambda v: (turn(v) * KEYS)[1:].apply(v),
         lambda v: (turn(v) * MOUNT).magnitude(),
-        lambda v: (turn(v) ** 0.25 * MOUNT ** np.rint(v[0]) * turn(v) ** -1).as_matrix(),
+        lambda v: (turn(v) ** 0.25 * MOUNT ** np.floor(v[0] + 0.3) * turn(v) ** -1).as_matrix(),
         lambda v: MOUNT.apply(v) + KEYS.apply(v),
         lambda v: Rotation.from_matrix(turn(v).as_matrix()).as_quat(),
         lambda v: Rotation.from_matrix(np.eye(3) + np.cross(np.eye(3), v)).as_quat(),
