@@ -1,5 +1,7 @@
 """Differential equations that a model solves with scipy."""
 
+import random
+
 import numpy as np
 import pytest
 from scipy import integrate, interpolate, linalg, optimize
@@ -123,6 +125,17 @@ def test_a_solution_that_fails_is_an_error_only_where_it_is_reached():
 def test_the_rest_is_refused(function, way_out):
     with pytest.raises(motes.TraceError, match=way_out):
         record(function, 2)
+
+
+@pytest.mark.parametrize(
+    "noise", [lambda step: step.draw(motes.Normal(0, 1)), lambda step: random.random()]
+)
+def test_random_rates_are_refused(noise):
+    def transition(x, step):
+        return odeint(lambda y, t: noise(step) - y, x, [0, 1])[1]
+
+    with pytest.raises(motes.TraceError, match=r"motes\.sde"):
+        motes.Model(0.0, transition, lambda x, step: motes.Normal(x, 1))
 
 
 def test_rates_may_be_parameters():

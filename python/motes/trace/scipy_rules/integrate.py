@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate
 
+from motes.errors import TraceError
 from motes.trace.array import expressions, is_traced, plain, traced_array
 from motes.trace.call import call_traced
 from motes.trace.context import approximate, current, locate, refuse, user_place
@@ -18,6 +19,7 @@ from motes.trace.expr import Expr, fault
 from motes.trace.graph import symbols
 from motes.trace.paths import TRUE, note_fault, require, this_run
 from motes.trace.program import compile_program
+from motes.trace.randomness import PROBLEM, drawn_from
 from motes.trace.rules import rule
 from motes.trace.scalars import logical_not, select
 from motes.trace.scipy_rules.stepping import STEPS, Problem, unknowns
@@ -31,6 +33,23 @@ _FAILURE = (
     'is not finite, or it is stiff, which solve_ivp(method="Radau") handles for up to '
     f"{_MOST_STATES} states"
 )
+
+
+def _recorded(rates: Any, time: Expr, state: Any, faults: list[tuple[Expr, str]]) -> Any:
+    """The rates are recorded once, so a draw in them would be one number for all the steps."""
+    trace = current.get()
+    before = len(drawn_from(trace.step)) if trace and trace.step else 0
+    try:
+        found = call_traced(rates, time, state, role="a differential equation", faults=faults)
+        if not (trace and trace.step) or len(drawn_from(trace.step)) == before:
+            return found
+    except TraceError as error:
+        if PROBLEM not in str(error):
+            raise
+    raise refuse(
+        "the rates of a differential equation are random, which no choice of steps can follow",
+        "draw before the call, for noise that is constant over the row, or use motes.sde",
+    )
 
 
 class _Solver:
@@ -56,8 +75,7 @@ class _Solver:
         self._start, n = list(given.flat), given.size
         time, *state = unknowns(n + 1)
         self._faults: list[tuple[Expr, str]] = []
-        role = "a differential equation"
-        found = call_traced(rates, time, traced_array(state), role=role, faults=self._faults)
+        found = _recorded(rates, time, traced_array(state), self._faults)
         if (slopes := expressions(found)).size not in (1, n):
             raise ValueError(f"the function gives {slopes.size} rates for {n} states")
         rtol = np.maximum(plain(rtol), 100 * math.ulp(1.0))
@@ -129,11 +147,14 @@ def odeint(
     Dfun: Any = None,
     col_deriv: Any = 0,
     full_output: Any = 0,
-    *,
+    ml: Any = None,
+    mu: Any = None,
     rtol: Any = None,
     atol: Any = None,
+    tcrit: Any = None,
     h0: Any = 0.0,
     hmax: Any = 0.0,
+    *options: Any,
     tfirst: bool = False,
     **_: Any,
 ) -> Any:
