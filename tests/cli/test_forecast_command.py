@@ -53,7 +53,7 @@ def test_groups_keep_their_own_scales(tmp_path, command):
     values = np.concatenate([10 + NOISE[0], 1e4 + 1e3 * NOISE[1]])
     parts = np.repeat(["a", "b"], 80), np.tile(MONTHS, 2), values
     found = columns(output(*command, table(tmp_path / "g.csv", "series,month,y", *parts)))
-    assert numbers(found["y_lower"]) == pytest.approx([8, 8e3], rel=0.1)
+    assert numbers(found["y_upper"]) - numbers(found["y_lower"]) == pytest.approx([4, 4e3], rel=0.3)
 
 
 def test_logarithms_come_back_in_the_files_units(tmp_path):

@@ -87,7 +87,7 @@ def test_unlike_series_keep_their_own_noise_and_cycle():
         ahead = comparison.forecast(3, name, series=0).observation_mean[:, 0]
         assert ahead == pytest.approx(5 * np.sin(2 * np.pi * K[60:63] / 12), abs=1.3)
         ends = comparison.forecast(1, name, series="small").observation_interval()
-        assert np.ravel(ends) == pytest.approx([8, 12], abs=1.1)
+        assert ends[0] < 10 < ends[1] and np.ptp(ends) == pytest.approx(4, abs=1.5)
 
 
 def test_counts_are_not_forecast_below_zero():

@@ -13,6 +13,7 @@ from .._arguments import Floats
 from .breaks import find_breaks
 from .cycles import choose_cycles
 from .members import DAMPING, Form, Member, Scale, fit_member, origin_of_each
+from .profile import profile
 from .spread import Spread, tempered
 from .timeline import Timeline
 
@@ -39,6 +40,7 @@ class Average:
         inflations: for each member, the variance to expect over the one that was fitted.
         sizes: of the breaks, by their rows in the form.
         input_scales: (2, p), the inputs' means and standard deviations.
+        recall: the period of a `profile` that the forecasts lean toward, and by what share.
     """
 
     first: int
@@ -50,6 +52,7 @@ class Average:
     input_scales: Floats
     last_value: float
     floor: float
+    recall: tuple[float, float] | None = None
 
     def predict(
         self, y: Floats, positions: Floats, inputs: Floats, first: int, horizon: int = 1
@@ -67,7 +70,8 @@ class Average:
         positions = positions[self.first :] - positions[self.first]
         inputs = np.nan_to_num((inputs - self.input_scales[0]) / self.input_scales[1])
         form = replace(self.form, positions=positions, inputs=inputs)
-        highest = np.fmax.accumulate(y)[origin_of_each(first, len(y), horizon) - 1]
+        origins = origin_of_each(first, len(y), horizon)
+        highest = np.fmax.accumulate(y)[origins - 1]
         medians, scales, states = [], [], []
         for member, inflation in zip(self.members, self.inflations, strict=True):
             mean, variance, state = member.predict(form, y, first, horizon)
@@ -78,6 +82,13 @@ class Average:
             medians.append(mean)
             scales.append(own.unit * np.sqrt(inflation * variance))
             states.append(state)
+        if self.recall:
+            period, share = self.recall
+            latest = np.fmax.accumulate(np.where(np.isnan(y), np.nan, positions))[origins - 1]
+            # The next few rows follow the last ones, which the profile does not see.
+            shares = share * -np.expm1(-(positions[first:] - latest) * 14 / period)
+            recalled = profile(y, positions, origins, period)
+            medians = [it + shares * np.nan_to_num(recalled - it) for it in medians]
         offsets = tuple(member.scale.offset for member in self.members)
         df = np.count_nonzero(~np.isnan(self.members[0].innovations.sizes))
         parts = np.array(medians), np.array(scales), offsets, highest, df, self.floor
@@ -148,7 +159,24 @@ def fit_average(y: Floats, timeline: Timeline, inputs: Floats, options: Options)
         weights = _weights(y, members)
         inflations = np.array([_inflation(member, form) for member in members])
     last = float(values[-1])
-    return Average(first, form, members, weights, inflations, sizes, input_scales, last, floor)
+    average = Average(0, form, members, weights, inflations, sizes, input_scales, last, floor)
+    return replace(average, first=first, recall=_recall(average, y, inputs[rows]))
+
+
+def _recall(average: Average, y: Floats, inputs: Floats) -> tuple[float, float] | None:
+    """A long cycle's profile gets a share by how it did on the last cycles, beside the members."""
+    form = average.form
+    period = max((it.period for it in form.cycles if it.sizes and it.period % 1 == 0), default=0)
+    first = max(len(y) - 3 * int(period), 2 * int(period))
+    if not period or first + period > len(y):
+        return None
+    ours = average.predict(y, form.positions, inputs, first, int(period))[0].median
+    recalled = profile(y, form.positions, origin_of_each(first, len(y), int(period)), period)
+    misses = np.abs(y[first:] - [ours, recalled])
+    if not (misses := misses[:, ~np.isnan(misses).any(axis=0)]).any():
+        return None
+    ours, recalled = (misses.sum(axis=1) / misses.sum()) ** 4
+    return period, float(min(ours / (ours + recalled), 0.7))
 
 
 def _known(y: Floats, inputs: Floats) -> Floats:

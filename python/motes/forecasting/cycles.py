@@ -25,13 +25,13 @@ _MOST_CYCLES = 4
 
 
 class Spectrum:
-    """Of a member's innovations. A height is the power over its local floor, and averages 1."""
+    """Of errors or changes. A height is the power over its local floor, and averages 1."""
 
-    def __init__(self, member: Member, positions: Floats) -> None:
+    def __init__(self, errors: Floats, positions: Floats) -> None:
         # After a very long gap, the rows before it are left out.
         recent = positions >= positions[-1] - 4 * len(positions)
         places = np.rint(positions[recent] - positions[recent][0]).astype(int)
-        errors = np.clip(np.nan_to_num(member.errors[recent]), -4, 4)
+        errors = np.nan_to_num(errors[recent])
         self.span = int(places[-1]) + 1
         self._size = 16 * 2 ** math.ceil(math.log2(self.span))
         self._power = np.abs(np.fft.rfft(np.bincount(places, errors), self._size)) ** 2
@@ -43,6 +43,9 @@ class Spectrum:
 
     def heights(self, frequencies: Floats) -> Floats:
         return self._heights[np.rint(frequencies * self._size).astype(int)]
+
+    def powers(self, frequencies: Floats) -> Floats:
+        return self._power[np.rint(frequencies * self._size).astype(int)]
 
     def sharpest(self, longest: int) -> list[float]:
         """The whole period whose harmonics stand out most as a set, if they do."""
@@ -100,13 +103,13 @@ def choose_cycles(
     for index, period in enumerate(known):
         # The longer cycles to come keep a share of the waves.
         room = _room(form) // (2 if index + 1 < len(known) else 1)
-        if waves := _waves(period, form, member, room):
+        if waves := _waves(period, form, member.scale.apply(y), room):
             wider, found = tried(waves)
-            if given or found.evidence > member.evidence - (1.0 if period <= _WHOLE else 0.0):
+            if given or found.evidence > member.evidence:
                 form, member = wider, found
     while given is None and len(form.cycles) < _MOST_CYCLES and span >= 8:
         best, lead = None, 0.0
-        for waves, price in _proposals(form, member, customary=calendar is None):
+        for waves, price in _proposals(y, form, member, customary=calendar is None):
             wider, found = tried(waves)
             if (net := found.evidence - member.evidence - price) > lead:
                 best, lead = (wider, found), net
@@ -133,21 +136,32 @@ def _unclaimed(period: float, form: Form) -> Floats:
     return orders[apart * max(form.positions[-1], period) > 0.5]
 
 
-def _waves(
-    period: float, form: Form, member: Member, room: int, spectrum: Spectrum | None = None
-) -> Waves | None:
+def _waves(period: float, form: Form, z: Floats, room: int) -> Waves | None:
+    """A long cycle gets its largest waves in `z`, of those that stand above their neighbours."""
     orders = _unclaimed(period, form)
-    if period > _WHOLE and len(orders):
-        heights = (spectrum or Spectrum(member, form.positions)).heights(orders / period)
-        heights[:3] = np.inf
-        best = np.argsort(-heights, kind="stable")[:room]
-        orders = np.sort(orders[best[heights[best] > max(2.0, math.log(len(orders)) - 1.5)]])
-    return Waves(period, tuple(map(int, orders))) if len(orders) else None
+    if period <= _WHOLE or not len(orders):
+        return Waves(period, tuple(map(int, orders))) if len(orders) else None
+    z[list(form.outliers)] = np.nan
+    # The changes, since a trend would leak into every frequency.
+    changes = np.diff(z, prepend=np.nan)
+    changes[list(form.shifts)] = np.nan
+    spectrum, frequencies = Spectrum(changes, form.positions), orders / period
+    heights = spectrum.heights(frequencies)
+    sizes = spectrum.powers(frequencies) / np.sin(np.pi * frequencies) ** 2
+    shows = (heights > max(2.0, math.log(len(orders)) - 1.5)) | (orders <= 3)
+    best = np.sort(np.flatnonzero(shows)[np.argsort(-sizes[shows])[:room]])
+    # A year of days is smooth, and its slow waves are too few for the spectrum to size.
+    if period % 1 or not len(best):
+        return Waves(period, tuple(map(int, orders[best]))) if len(best) else None
+    sizes = np.log(sizes[best] + 1e-6 * sizes.max() + 1e-300)
+    return Waves(period, tuple(map(int, orders[best])), sizes=tuple(sizes.tolist()))
 
 
-def _proposals(form: Form, member: Member, *, customary: bool) -> Iterator[tuple[Waves, float]]:
+def _proposals(
+    y: Floats, form: Form, member: Member, *, customary: bool
+) -> Iterator[tuple[Waves, float]]:
     """Each with the gain that it must bring, which is more the more freely it was chosen."""
-    spectrum, room = Spectrum(member, form.positions), _room(form)
+    spectrum, room = Spectrum(np.clip(member.errors, -4, 4), form.positions), _room(form)
 
     def promise(period: float) -> float:
         heights = spectrum.heights(_unclaimed(period, form) / period)
@@ -156,8 +170,8 @@ def _proposals(form: Form, member: Member, *, customary: bool) -> Iterator[tuple
     def whole(period: float) -> Waves | None:
         if period <= _WHOLE and any(period % it.period == 0 for it in form.cycles):
             others = tuple(it for it in form.cycles if period % it.period or it.name)
-            return _waves(period, replace(form, cycles=others), member, room, spectrum)
-        return _waves(period, form, member, room, spectrum)
+            return _waves(period, replace(form, cycles=others), member.scale.apply(y), room)
+        return _waves(period, form, member.scale.apply(y), room)
 
     weeks = [7 * it.period for it in form.cycles if it.period in _CUSTOMARY and it.period >= 24]
     prices = dict.fromkeys([*_CUSTOMARY, *weeks] * customary, CONVINCING + 2 * len(form.cycles))

@@ -20,6 +20,8 @@ from .model import bound
 DAMPING = 0.095
 #: What a cycle must add to the log-probability of the data, to count as found.
 CONVINCING = 2.0
+#: The share of a long cycle's variance that changes from one period to the next.
+_RENEWAL = 0.01
 #: Stands for the logarithm of a variance of 0.
 _NEVER = -60.0
 #: The Kalman filter's time grows with the cube of the states, and the search's with their square.
@@ -35,12 +37,14 @@ class Waves:
     Attributes:
         name: the calendar's, if it has one.
         gain: what it added to the log-probability of the data.
+        sizes: the log-variance of each wave, if the spectrum gave a first idea of it.
     """
 
     period: float
     harmonics: tuple[int, ...]
     name: str | None = None
     gain: float = 0.0
+    sizes: tuple[float, ...] = ()
 
     @property
     def frequencies(self) -> Floats:
@@ -99,14 +103,19 @@ class Form:
         for index, cycle in enumerate(self.cycles):
             orders = np.log(cycle.harmonics)
             orders -= orders.mean()
+            shape = np.array(cycle.sizes) - np.mean(cycle.sizes) if cycle.sizes else -1.2 * orders
             own = slice(4 + 3 * index, 7 + 3 * index)
             # Its size, how fast it changes, and how fast its higher harmonics fall off.
             for start in (first, first + n_waves):
                 rows = slice(start, start + len(orders))
                 wander = slice(rows.start + width, rows.stop + width)
-                centre[rows] = -2.5 - 1.2 * orders
-                centre[wander] = -4.5 - 1.2 * orders - math.log(cycle.period)
+                centre[rows] = -2.5 + shape
+                centre[wander] = -4.5 + shape - math.log(cycle.period)
                 loadings[rows, own], loadings[wander, own] = (2.5, 0, 0), (2.0, 1.5, 0)
+                if cycle.sizes:
+                    # Left free, its many waves would chase the last rows, and spoil the next cycle.
+                    centre[wander] = centre[rows] + math.log(_RENEWAL / cycle.period)
+                    loadings[wander, own] = 2.5, 0.05, 0
                 loadings[rows, own.stop - 1] = loadings[wander, own.stop - 1] = -0.5 * orders
             first += len(orders)
         for index in range(n_inputs):
