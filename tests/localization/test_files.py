@@ -36,18 +36,20 @@ def with_alpha(alpha):
     return np.dstack([GREYS, GREYS, GREYS, np.full_like(GREYS, alpha)])
 
 
+@pytest.mark.filterwarnings("ignore:.*older ROS")
 @pytest.mark.parametrize(
     ("pixels", "changes", "expected"),
     [
-        (GREYS, {}, [100, 100, -1, -1, 0, 0]),
-        (GREYS, {"image": "map.png", "mode": "Trinary"}, [100, 100, -1, -1, 0, 0]),
-        (GREYS.astype(np.uint16) * 257, {"image": "map.png"}, [100, 100, -1, -1, 0, 0]),
-        (255 - GREYS, {"negate": "true"}, [100, 100, -1, -1, 0, 0]),
+        (GREYS, {}, [100, 100, 100, 0, 0, 0]),
+        (GREYS, {"image": "map.png", "mode": "Trinary"}, [100, 100, 100, 0, 0, 0]),
+        (GREYS.astype(np.uint16) * 257, {"image": "map.png"}, [100, 100, 100, 0, 0, 0]),
+        (255 - GREYS, {"negate": "true"}, [100, 100, 100, 0, 0, 0]),
         (np.uint8([[0, 153, 178, 255]]), {"mode": "scale"}, [100, 50, 25, 0]),
         (np.uint8([[0, 37, 100, 101, 255]]), {"mode": "raw"}, [0, 37, 100, -1, -1]),
-        (np.uint8([[[255, 0, 0], [0, 255, 255]]]), {"image": "map.png"}, [100, -1]),
-        # In the trinary mode, alpha is averaged in as a fourth channel.
-        (with_alpha(255), {"image": "map.png"}, [100, -1, -1, 0, 0, 0]),
+        # Colours are weighed by luma: red is dark, and green is light.
+        (np.uint8([[[255, 0, 0], [0, 255, 0], [255, 255, 0]]]), {"image": "map.png"}, [100, -1, 0]),
+        (with_alpha(255), {"image": "map.png"}, [100, 100, 100, 0, 0, 0]),
+        (with_alpha(254), {"image": "map.png"}, [-1] * 6),
         (with_alpha(254), {"image": "map.png", "mode": "scale"}, [-1] * 6),
     ],
 )
@@ -55,6 +57,21 @@ def test_pixels_are_read_as_ros_reads_them(pixels, changes, expected, tmp_path):
     assert OccupancyMap.load(write_map(tmp_path, pixels, **changes)).occupancy.tolist() == [
         expected
     ]
+
+
+@pytest.mark.parametrize(
+    ("pixels", "expected", "cause"),
+    [
+        ([[0, 0, 0, 0], [205, 205, 205, 255], [60, 60, 60, 255]], [-1, -1, 100], "3 of 3.*alpha"),
+        ([[0, 255, 0], [0, 0, 0]], [-1, 100], "1 of 2.*red, green and blue alike"),
+        ([0, 102], [100, 100], "1 of 2.*exactly at a threshold"),
+    ],
+)
+def test_a_map_that_older_ros_reads_otherwise_is_warned_of(pixels, expected, cause, tmp_path):
+    limits = {"occupied_thresh": 0.6 if np.ndim(pixels) == 1 else 0.65, "free_thresh": 0.196}
+    with pytest.warns(motes.MotesWarning, match=cause):
+        floor = OccupancyMap.load(write_map(tmp_path, np.uint8([pixels]), image="m.png", **limits))
+    assert floor.occupancy.tolist() == [expected]
 
 
 def test_the_images_last_row_is_at_the_origin_which_may_be_turned(tmp_path):
@@ -138,6 +155,32 @@ def test_the_angles_of_common_lasers(count, last, tmp_path):
     np.testing.assert_allclose(np.degrees(scan.angles), np.linspace(-90, last, count), atol=1e-9)
 
 
+def flaser(count, resolution):
+    setting = f"PARAM laser_front_laser_resolution {resolution} pc 0\n"
+    return setting + f"FLASER {count} {'1 ' * count} 0 0 0 0 0 0 1 pc 1\n"
+
+
+def test_a_stated_resolution_gives_the_angles(tmp_path):
+    (scan,) = read(tmp_path, flaser(1081, 0.25))
+    np.testing.assert_allclose(np.degrees(scan.angles), np.linspace(-135, 135, 1081), atol=1e-9)
+    assert np.degrees(read(tmp_path, flaser(360, 0.5))[0].angles[-1]) == pytest.approx(89.5)
+    with pytest.warns(motes.MotesWarning, match="span 360 degrees, where that many usually"):
+        assert read(tmp_path, flaser(361, 1))[0].angles[-1] == pytest.approx(np.pi)
+    with pytest.warns(motes.MotesWarning, match="cannot be"):
+        assert read(tmp_path, flaser(1081, 1))[0].angles[-1] == pytest.approx(np.pi / 2)
+
+
+@pytest.mark.parametrize(("line", "time"), [(OLD, 100.25), (NEW, 7.5)])
+def test_a_line_may_lack_the_end_of_its_stamp(line, time, tmp_path):
+    def without(count):
+        return read(tmp_path, "\n".join([" ".join(line.split()[:-count])] * 2))
+
+    for count in (1, 2):
+        assert [scan.time for scan in without(count)] == [time, time]
+    with pytest.warns(motes.MotesWarning, match="numbered from 0"):
+        assert [(scan.time, scan.odometry[1]) for scan in without(3)] == [(0, 2), (1, 2)]
+
+
 @pytest.mark.parametrize("line", [OLD, NEW])
 def test_a_line_cut_anywhere_is_named(line, tmp_path):
     for length in range(1, line.rindex(" ")):
@@ -181,7 +224,9 @@ SPLINTERS = [
 
 @pytest.mark.parametrize("name", ["map.yaml", "map.pgm", "map.png", "run.log", "maze.txt"])
 def test_random_damage_is_read_or_refused_by_name_in_little_memory(name, tmp_path):
-    description = write_map(tmp_path, image="map.png" if name == "map.png" else "map.pgm")
+    description = write_map(
+        tmp_path, GREYS[:, [0, 1, 4, 5]], image="map.png" if name == "map.png" else "map.pgm"
+    )
     (tmp_path / "run.log").write_text(HEAD + OLD + NEW)
     (tmp_path / "maze.txt").write_text(str(Maze.reference()))
     victim, rng, refused = tmp_path / name, np.random.default_rng(1), 0

@@ -1,4 +1,4 @@
-"""Reading the YAML file and the image of a ROS map, by the rules of ROS 2's map server."""
+"""Reading the YAML file and the image of a ROS map, as nav2's map server has since Jazzy."""
 
 from __future__ import annotations
 
@@ -35,38 +35,62 @@ def read_map(path: str | os.PathLike[str]) -> tuple[NDArray[np.int8], float, lis
         mode = description.choice("mode", ("trinary", "scale", "raw"), "trinary, scale or raw")
     occupied = description.number("occupied_thresh", 0, 1)
     free = description.number("free_thresh", 0, occupied)
-    totals, alpha, white = _read_image(description.image())
+    greys, totals, alpha = _read_image(description.image())
 
-    # Every possible pixel is classified once, and the image then looks its own up.
-    greys, levels = totals, 3 * white
-    if alpha is not None and mode == "trinary":
-        totals, levels = totals + alpha, 4 * white
-    shade = np.arange(levels + 1)
-    chance = (shade if negate else levels - shade) / levels
+    # Every possible grey is classified once, in nav2's single precision.
+    shade = np.arange(256, dtype=np.float32) / np.float32(255)
+    chance = shade if negate else 1 - shade
     if mode == "raw":
-        percent = np.floor(shade * 255 / levels + 0.5)
-        classes = np.where(percent <= OCCUPIED, percent, UNKNOWN)
+        classes = np.where(np.arange(256) <= OCCUPIED, np.arange(256), UNKNOWN)
     else:
-        scaled = np.rint(100 * (chance - free) / (occupied - free or 1))
+        scaled = np.floor((chance - free) / (occupied - free or 1) * 100 + 0.5)
         between = scaled if mode == "scale" else UNKNOWN
-        classes = np.where(chance > occupied, OCCUPIED, np.where(chance < free, FREE, between))
-    occupancy = classes.astype(np.int8)[totals]
-    if alpha is not None and mode == "scale":
-        occupancy[alpha < white] = UNKNOWN
+        classes = np.where(chance <= free, FREE, np.where(chance >= occupied, OCCUPIED, between))
+    occupancy = classes.astype(np.int8)[greys]
+    if alpha is not None and mode != "raw":
+        occupancy[alpha < 255] = UNKNOWN
 
-    doubtful = np.mean((greys == 3 * _UNKNOWN_GREY * white // 255) & (occupancy == FREE))
+    doubtful = np.mean((greys == _UNKNOWN_GREY) & (occupancy == FREE))
     if doubtful > 0.01:
-        cause, mend = f"free_thresh: {free:g}", "set free_thresh: 0.196"
-        if greys is not totals:
-            cause, mend = "the image's alpha channel", "save the image without alpha"
-        elif mode == "scale":
-            cause, mend = "mode: scale", "set mode: trinary and free_thresh: 0.196"
+        cause, fix = f"free_thresh: {free:g}", "set free_thresh: 0.196"
+        if mode == "scale":
+            cause, fix = "mode: scale", "set mode: trinary and free_thresh: 0.196"
         warn(
             f"{path}: {cause} makes the grey {_UNKNOWN_GREY} count as free, although ROS saves "
             f"unknown cells in that grey. It covers {doubtful:.0%} of the map, and the robot will "
-            f"be sought there too; to keep it unknown, {mend}"
+            f"be sought there too; to keep it unknown, {fix}"
         )
+    if mode != "raw":
+        blended = alpha if mode == "trinary" else None
+        older = _as_older_ros(totals, blended, negate, free, occupied, mode)
+        if alpha is not None and mode == "scale":
+            older[alpha < 255] = UNKNOWN
+        unlike = (older == FREE) != (occupancy == FREE)
+        unlike |= (older == OCCUPIED) != (occupancy == OCCUPIED)
+        if unlike.any():
+            cause = "counts a pixel that is exactly at a threshold as between the two"
+            if blended is not None:
+                cause = "averages alpha in as a fourth colour"
+            elif (totals != 3 * greys.astype(np.uint16))[unlike].any():
+                cause = "weighs red, green and blue alike"
+            warn(
+                f"{path}: {unlike.sum():,} of {unlike.size:,} cells differ in older ROS (Humble "
+                f"and before), which {cause}. They are read as in nav2 since Jazzy; an image of "
+                "the greys 0, 205 and 254, without alpha, is read alike by all"
+            )
     return occupancy[::-1], resolution, origin
+
+
+def _as_older_ros(
+    totals: Any, alpha: Any, negate: bool, free: float, occupied: float, mode: str
+) -> NDArray[np.int8]:
+    levels = 255 * (3 if alpha is None else 4)
+    shade = np.arange(levels + 1)
+    chance = (shade if negate else levels - shade) / levels
+    scaled = np.rint(100 * (chance - free) / (occupied - free or 1))
+    between = scaled if mode == "scale" else UNKNOWN
+    classes = np.where(chance > occupied, OCCUPIED, np.where(chance < free, FREE, between))
+    return np.asarray(classes.astype(np.int8)[totals if alpha is None else totals + alpha])
 
 
 def image_path(path: str | os.PathLike[str]) -> Path:
@@ -154,8 +178,8 @@ def _number(node: Any) -> float:
         return math.nan
 
 
-def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any] | None, int]:
-    """Each pixel's red + green + blue, its alpha if it has any, and a channel's largest value."""
+def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any] | None]:
+    """Each pixel's luma, its red + green + blue, and its alpha if it has any; 8 bits a channel."""
     from PIL import Image, UnidentifiedImageError
 
     with path.open("rb") as file:
@@ -164,10 +188,12 @@ def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any] | None, int]:
             if image.width * image.height > MAX_CELLS:
                 raise Image.DecompressionBombError
             if image.mode.startswith("I"):
-                return 3 * np.asarray(image).astype(np.uint32), None, 65535
+                greys = ((np.asarray(image).astype(np.uint32) + 128) // 257).astype(np.uint8)
+                return greys, 3 * greys.astype(np.uint16), None
             if image.mode == "F":
                 raise ValueError("its pixels are not whole numbers")
-            pixels = np.asarray(image.convert("RGBA"))
+            coloured = image.convert("RGBA")
+            pixels, greys = np.asarray(coloured), np.asarray(coloured.convert("L"))
         except (Image.DecompressionBombError, Image.DecompressionBombWarning):
             raise ValueError(
                 f"{path} is too large; a map has at most {MAX_CELLS:,} cells"
@@ -180,4 +206,4 @@ def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any] | None, int]:
             # Pillow's decoders report damage as many kinds of exception.
             raise ValueError(f"{path} is damaged or cut short: {error}") from None
     totals = pixels[..., 0].astype(np.uint16) + pixels[..., 1] + pixels[..., 2]
-    return totals, pixels[..., 3] if image.has_transparency_data else None, 255
+    return greys, totals, pixels[..., 3] if image.has_transparency_data else None
