@@ -392,3 +392,35 @@ def search_structural(
     start: Sequence[float],
     out: _Floats,
 ) -> tuple[list[float], list[float], float, float]: ...
+
+@final
+class ScanField:
+    def __new__(
+        cls,
+        cells: NDArray[np.int8],
+        distances: NDArray[np.float32],
+        resolution: float,
+        origin: Sequence[float],
+        std: float,
+    ) -> ScanField: ...
+    def weigh(self, poses: _Floats, ends: _Floats, blurred: bool, threads: int) -> _Floats: ...
+    def inspect(
+        self, poses: _Floats, beams: _Floats, threads: int
+    ) -> tuple[_Floats, NDArray[np.float32]]: ...
+    def search(self, ends: _Floats, count: int, threads: int) -> _Floats: ...
+
+def advance_poses(
+    poses: _Floats, step: Sequence[float], stds: Sequence[float], seed: int, draw: int
+) -> _Floats: ...
+def summarize_poses(
+    poses: _Floats, log_weights: _Floats, sizes: Sequence[int]
+) -> tuple[_Floats, _Floats]: ...
+def resample_poses(
+    poses: _Floats,
+    weights: _Floats,
+    sizes: Sequence[int],
+    counts: Sequence[int],
+    seed: int,
+    draw: int,
+) -> _Floats: ...
+def pose_owners(poses: _Floats, distance: float, turn: float) -> list[int]: ...

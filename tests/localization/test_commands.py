@@ -8,7 +8,9 @@ import pytest
 from PIL import Image
 
 import simulated_building
+from localization.write_bags import write_bag
 from motes.cli import main
+from oracles import DATA, needs_data
 
 
 @pytest.fixture
@@ -61,6 +63,58 @@ def test_localize_writes_the_trajectory_and_a_picture(motes_command, truth, tmp_
     assert printed == (tmp_path / "trajectory.csv").read_text()
 
 
+def test_localize_reads_an_mcap_bag_and_scores_it(motes_command, tmp_path):
+    floor = simulated_building.building(7, 13, 10)
+    poses, odometry, ranges = simulated_building.drive(floor, 15, 1, (0.2, 0.1, 1.0))
+    simulated_building.write(tmp_path, floor, odometry, ranges)
+    options = {
+        "mounting": (0.2, 0.1, 1.0),
+        "upside_down": True,
+        "truth": poses + np.array([5, 0, 0]),
+    }
+    write_bag(tmp_path / "drive", "mcap", odometry, ranges[:, ::-1], first_angle=-89, **options)
+    line = "localize building.yaml drive --reference-topic truth --format tum"
+    shift = re.search(r"--reference-origin (\S+) .* RMSE is (\S+)", motes_command(line))
+    assert float(shift[1]) == pytest.approx(5, abs=0.1) and float(shift[2]) < 0.08
+    output = motes_command(f"{line} --reference-origin 5 0 0 --kidnap-probability 0 -o same.tum")
+    assert float(re.search(r"RMSE (\S+) m", output)[1]) < 0.08 and "another frame" not in output
+    time, x, y, z, qx, qy, qz, qw = np.loadtxt(tmp_path / "trajectory.tum")[-1]
+    assert (time, z, qx, qy) == (1014, 0, 0, 0)
+    assert np.hypot(x - poses[-1, 0], y - poses[-1, 1]) < 0.15
+    assert np.cos(2 * np.arctan2(qz, qw) - poses[-1, 2]) > 0.995
+
+
+@pytest.mark.filterwarnings("ignore:.*no beam has a return")
+def test_sightings_from_a_file_place_a_robot_whose_laser_sees_nothing(
+    motes_command, truth, tmp_path
+):
+    blind = "".join(f"FLASER 1 0 0 0 0 0 0 0 {time} pc 0\n" for time in range(8))
+    (tmp_path / "blind.log").write_text(blind)
+    places = np.array([[0.0, 3.0], [4.0, 9.0], [-5.0, 8.0]])
+    dx, dy = (places - truth[0, :2]).T
+    seen = list(enumerate(zip(np.hypot(dx, dy), np.arctan2(dy, dx) - truth[0, 2], strict=True)))
+    (tmp_path / "l.csv").write_text(
+        "name,x,y\n" + "".join(f"{i},{x},{y}\n" for i, (x, y) in enumerate(places))
+    )
+    rows = "".join(f"{time};{i};{r};{b}\n" for time in range(8) for i, (r, b) in seen)
+    (tmp_path / "s.csv").write_text("Time;Name;Range;Bearing\n" + rows)
+    motes_command("localize building.yaml blind.log --landmarks l.csv --sightings s.csv")
+    last = np.loadtxt(tmp_path / "trajectory.csv", delimiter=",", skiprows=1)[-1]
+    assert np.hypot(*(last[1:3] - truth[0, :2])) < 0.2
+
+
+@needs_data
+def test_a_real_bag_reaches_its_reference(motes_command, tmp_path):
+    (tmp_path / "jarvis").symlink_to(DATA / "bags" / "jarvis")
+    output = motes_command(
+        "localize jarvis/i-108_10mm.yaml jarvis/jarvis_circular_path_fast.bag --scan-topic "
+        "driver_laser_navigation/laser_scan --reference-topic /pose_ground_truth "
+        "--reference-origin -14.51151285 -3.73275339 0.02680907 --threads 1 "
+        "--initial-pose 14.9 6.1 3.1"
+    )
+    assert "204 scans; found" in output and float(re.search(r"RMSE (\S+)", output)[1]) <= 0.035
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -74,6 +128,8 @@ def test_localize_writes_the_trajectory_and_a_picture(motes_command, truth, tmp_
             "localize building.yaml drive.log --initial-pose -99 0 0",
             "-99.0.* is outside .*building",
         ),
+        ("localize building.yaml drive.log --scan-topic /scan", "drive.log is not a ROS bag"),
+        ("localize building.yaml drive.log --range-std 0", "range_std must be above 0"),
         ("localize building.yaml drive.log -o drive.log", "would overwrite an input"),
         ("localize building.yaml drive.log -o building.pgm", "would overwrite an input"),
     ],

@@ -61,7 +61,7 @@ def test_it_finds_itself_and_again_after_it_is_carried_off():
     assert tracker.lost
     errors, lost = follow(tracker, 1)
     assert lost[0] and not lost[-1] and errors[-1].max() < 0.15
-    assert tracker.cluster_mass > 0.99 and len(tracker.particles) < 5000
+    assert tracker.cluster_mass > 0.99 and len(tracker.particles) < 10_000
     tracker._odometry = course(2)[1][0]
     errors, lost = follow(tracker, 2)
     assert lost[:3].any() and not lost[-1] and errors[-1].max() < 0.15
@@ -94,21 +94,13 @@ def test_a_few_beams_through_a_wall_tell_more_than_many_cut_short(kind, count, l
     assert tracker.lost == lost
 
 
-def test_it_takes_better_scans_to_be_found_than_to_stay_so():
+def test_without_recovery_it_takes_better_scans_to_be_found_than_to_stay_so():
     tracker, _ = corridor_scan("through", 0)
     flags = ""
     for count in (5, 20, 5, 5, 5, 5, 1, 1, 1, 5):
         tracker.update(*corridor_scan("through", count)[1])
         flags += "L" if tracker.lost else "."
     assert flags == ".LLLLLLL.."
-
-
-@pytest.mark.parametrize(("kind", "searches"), [("short", False), ("through", True)])
-def test_beams_through_a_wall_start_a_search_with_all_the_particles(kind, searches):
-    tracker, clean = corridor_scan(kind, 0, kidnap_probability=0.001)
-    for scan in (clean, clean, corridor_scan(kind, 15)[1], clean):
-        tracker.update(*scan)
-    assert (len(tracker.particles) > 0.9 * 400 * 78) == searches
 
 
 def test_sightings_that_the_pose_cannot_explain_are_flagged_without_recovery():

@@ -1,150 +1,186 @@
-"""`motes localize`: a robot's trajectory, from a map and a laser log."""
+"""`motes localize`: a robot's trajectory, from a map and a ROS bag or a laser log."""
 
 from __future__ import annotations
 
 import sys
+from contextlib import ExitStack
+from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from .outputs import PICTURE_SUFFIXES, file_or_folder, prepare
 
-if TYPE_CHECKING:
-    from .._arguments import Floats
-    from ..localization import Localizer, Scan
-
-_HEADER = "time,x,y,heading,x_std,y_std,heading_std,cluster_mass,lost,n_particles"
-_FORMATS = "%.6f,%.4f,%.4f,%.4f,%.4f,%.4f,%.4f,%.4f,%d,%d"
-_LOST = 8
-
 _Pose = tuple[float, float, float] | None
+
+
+class Format(StrEnum):
+    csv = "csv"
+    tum = "tum"
+
+
+def _option(panel: str, help: str, default: str | bool = True, **more: Any) -> Any:
+    return typer.Option(help=help, show_default=default, rich_help_panel=panel, **more)
+
+
+_BAG, _FILTER, _LANDMARKS, _POSE = "ROS bags", "The localizer", "Landmarks", "X Y HEADING"
 
 
 def localize(
     map_path: Annotated[Path, typer.Argument(metavar="MAP", help="A ROS map's YAML file.")],
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A CARMEN laser log.")],
+    log: Annotated[
+        Path,
+        typer.Argument(
+            metavar="LOG", help="A ROS bag (.bag, .db3, .mcap or its folder), or a CARMEN log."
+        ),
+    ],
     output: Annotated[
         Path,
-        typer.Option("--output", "-o", help="The CSV file, a folder for it, or - to print it."),
+        typer.Option("--output", "-o", help="The trajectory, a folder for it, or - to print it."),
     ] = Path("trajectory.csv"),
     picture: Annotated[
-        Path | None, typer.Option(help="The picture.", show_default="a PNG beside the CSV file")
+        Path | None, typer.Option(help="The picture.", show_default="a PNG beside the trajectory")
     ] = None,
     initial_pose: Annotated[
         _Pose,
-        typer.Option(
-            metavar="X Y HEADING",
-            help="Where the robot starts, in metres and radians.",
-            show_default="search the map",
-        ),
+        _option(_FILTER, "The start, in metres and radians.", "search the map", metavar=_POSE),
     ] = None,
     max_range: Annotated[
         float | None,
-        typer.Option(
-            help="A reading of this or more is no return.", show_default="the log's, or 30"
-        ),
+        _option(_FILTER, "A reading of this or more is no return.", "the log's, or 30"),
     ] = None,
     sensor_offset: Annotated[
-        _Pose,
-        typer.Option(
-            metavar="X Y HEADING", help="The laser's pose on the robot.", show_default="the log's"
-        ),
+        _Pose, _option(_FILTER, "The laser's pose on the robot.", "the log's", metavar=_POSE)
     ] = None,
-    beams: Annotated[int, typer.Option(min=1, max=2000, help="How many of a scan to use.")] = 60,
+    beams: Annotated[int, _option(_FILTER, "How many of a scan to use.", min=1, max=2000)] = 60,
     particles: Annotated[
-        int | None, typer.Option(min=2, help="The most to use.", show_default="by the map's size")
+        int | None, _option(_FILTER, "The most to use.", "by the map's size", min=2)
     ] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Fixes the result.")] = 0,
+    seed: Annotated[int, _option(_FILTER, "Fixes the result.", min=0)] = 0,
+    min_particles: Annotated[int | None, _option(_FILTER, "The fewest.", "2000", min=2)] = None,
+    initial_std: Annotated[
+        tuple[float, float, float], _option(_FILTER, "The doubt about the start.", metavar=_POSE)
+    ] = (0.25, 0.25, 0.2),
+    range_std: Annotated[
+        float, _option(_FILTER, "How far from a wall a beam may end, in metres.")
+    ] = 0.15,
+    odometry_noise: Annotated[
+        tuple[float, float, float, float],
+        _option(
+            _FILTER,
+            "The error in position after a metre and after a radian; then that in heading.",
+            metavar="M/M M/RAD RAD/M RAD/RAD",
+        ),
+    ] = (0.12, 0.1, 0.12, 0.12),
+    kidnap_probability: Annotated[
+        float, _option(_FILTER, "Of being carried off; 0 turns recovery off.")
+    ] = 0.001,
+    threads: Annotated[int | None, _option(_FILTER, "The most to use.", "all cores", min=1)] = None,
+    format: Annotated[
+        Format | None, typer.Option(help="tum is what evo reads.", show_default="by the suffix")
+    ] = None,
+    scan_topic: Annotated[
+        list[str] | None, _option(_BAG, "The laser; repeat it to use several.", "the only one")
+    ] = None,
+    odometry_topic: Annotated[
+        str | None, _option(_BAG, "The odometry.", "tf, or else the only one")
+    ] = None,
+    odometry_frame: Annotated[
+        str | None, _option(_BAG, "The frame that odometry is counted from.", "odom")
+    ] = None,
+    base_frame: Annotated[
+        str | None, _option(_BAG, "The robot's frame.", "base_footprint or base_link")
+    ] = None,
+    reference_topic: Annotated[
+        str | None, _option(_BAG, "Recorded poses to print the error against.", False)
+    ] = None,
+    reference_origin: Annotated[
+        _Pose, _option(_BAG, "The map's pose in the reference's frame.", "0 0 0", metavar=_POSE)
+    ] = None,
+    landmarks: Annotated[Path | None, _option(_LANDMARKS, "A CSV of name, x, y.", False)] = None,
+    sightings: Annotated[
+        Path | None, _option(_LANDMARKS, "A CSV of time, name, range, bearing.", False)
+    ] = None,
+    sighting_std: Annotated[
+        tuple[float, float], _option(_LANDMARKS, "Their error.", metavar="RANGE BEARING")
+    ] = (0.2, 0.05),
 ) -> None:
-    """Follow a robot through a laser log on a known map; write its trajectory and a picture."""
-    import numpy as np
-
+    """Follow a robot through a recording on a known map; write its trajectory and a picture."""
     from .._files import replacing
-    from ..errors import warn
-    from ..localization import Localizer, OccupancyMap, read_carmen
+    from ..localization import Localizer, OccupancyMap, OdometryNoise
+    from ..localization.bag_files import Bag, is_bag
+    from ..localization.landmarks import read_landmarks, read_sightings
     from ..localization.map_files import image_path
+    from . import replay
 
-    floor, scans = OccupancyMap.load(map_path), read_carmen(log)
-    if max_range is None:
-        max_range = scans[0].max_range if 0 < scans[0].max_range < np.inf else 30.0
-    offset = scans[0].sensor_offset if sensor_offset is None else np.array(sensor_offset)
+    if (landmarks is None) != (sightings is None):
+        raise ValueError("--landmarks and --sightings are needed together")
+    if reference_origin and not reference_topic:
+        raise ValueError("--reference-origin needs --reference-topic")
+    floor, places = OccupancyMap.load(map_path), read_landmarks(landmarks) if landmarks else {}
+    seen = read_sightings(sightings, places) if sightings else []
     localizer = Localizer(
         floor,
         initial_pose=initial_pose,
-        max_range=max_range,
-        sensor_offset=offset,
+        initial_std=initial_std,
+        max_range=30.0 if max_range is None else max_range,
+        odometry_noise=OdometryNoise(**dict(zip(replay.NOISES, odometry_noise, strict=True))),
         n_beams=beams,
+        range_std=range_std,
+        landmarks=places,
+        sighting_std=sighting_std,
+        min_particles=min_particles,
         max_particles=particles,
+        kidnap_probability=kidnap_probability,
         seed=seed,
+        threads=threads,
     )
-    inputs = [map_path, log, image_path(map_path)]
-    csv = None if str(output) == "-" else file_or_folder(output, "trajectory.csv")
-    if csv and csv.suffix.lower() in PICTURE_SUFFIXES:
-        raise ValueError(f"--output {csv} is for the CSV file; use --picture for the picture")
-    if csv:
-        prepare("--output", csv, (), inputs)
-        if picture is None and (csv.is_file() or not csv.exists()):
-            picture = csv.with_suffix(".png")
-    if picture:
-        prepare(
-            "--picture", picture, PICTURE_SUFFIXES, [*inputs, csv if csv and csv.exists() else None]
+    choices = scan_topic, odometry_topic, base_frame, odometry_frame
+    with ExitStack() as stack:
+        if is_bag(log):
+            bag = stack.enter_context(Bag(log))
+            recording = replay.from_bag(bag, *choices, sensor_offset, max_range)
+            reference = replay.reference_in(bag, reference_topic, reference_origin)
+        elif any(choices) or reference_topic:
+            raise ValueError(f"{log} is not a ROS bag, so it has no topics or frames to choose")
+        else:
+            recording, reference = replay.from_carmen(log, sensor_offset, max_range), None
+
+        tum = format == Format.tum or (format is None and output.suffix.lower() == ".tum")
+        if tum and output == Path("trajectory.csv"):
+            output = output.with_suffix(".tum")
+        folder = log.parent if log.name == "metadata.yaml" else log
+        inputs = [map_path, log, image_path(map_path), landmarks, sightings, *folder.glob("*.db3")]
+        inputs += [*folder.glob("*.mcap"), *folder.glob("metadata.yaml")]
+        table, picture = _outputs(
+            output, "trajectory.tum" if tum else "trajectory.csv", picture, inputs
         )
+        file = stack.enter_context(replacing(table)) if table else None
+        write = (lambda text: file.write(text.encode())) if file else sys.stdout.write
+        run = replay.follow(localizer, recording, seen, write, tum)
 
-    table = _follow(localizer, scans, log)
-    layout: dict[str, Any] = {"fmt": _FORMATS, "header": _HEADER, "comments": ""}
-    if csv:
-        with replacing(csv) as file:
-            np.savetxt(file, table, **layout)
-    else:
-        np.savetxt(sys.stdout, table, **layout)
-    lost = table[:, _LOST] == 1
     if picture:
-        from ..localization.pictures.trajectory import draw_trajectory
-
-        scan = _beam_ends(localizer.pose, offset, scans[-1], max_range)
-        draw_trajectory(floor, table[:, 1:4], lost, scan, f"{log.name} on {map_path.name}", picture)
-
-    report = sys.stdout if csv else sys.stderr
-    x, y, heading = localizer.pose
-    found = "never found" if lost.all() else f"found at scan {lost.argmin() + 1:,}"
-    print(f"{len(scans):,} scans; {found}, and lost on {lost.sum():,} in all", file=report)
-    ending = "best guess (lost)" if lost[-1] else "pose"
-    print(f"last {ending}: x {x:.2f} m, y {y:.2f} m, heading {heading:.2f} rad", file=report)
-    for written in filter(None, (csv, picture)):
+        replay.draw(run, localizer, reference, f"{log.name} on {map_path.name}", picture)
+    report = sys.stdout if table else sys.stderr
+    for line in replay.summary(run, localizer, reference, reference_origin):
+        print(line, file=report)
+    for written in filter(None, (table, picture)):
         print(f"wrote {written}", file=report)
-    if len(lost) >= 20 and lost.mean() > 0.3:
-        warn(
-            f"the robot was lost on {lost.mean():.0%} of the scans. Check that the log was made in "
-            "this map, and check --max-range and --sensor-offset"
-        )
 
 
-def _follow(localizer: Localizer, scans: list[Scan], log: Path) -> Floats:
-    """A row for each scan, as `_HEADER` says."""
-    import numpy as np
-
-    from ..filtering.progress import Progress
-    from ..filtering.result import standard_deviations
-
-    table = np.empty((len(scans), _HEADER.count(",") + 1))
-    with Progress(len(scans), "Localizing") as progress:
-        for index, scan in enumerate(scans):
-            try:
-                pose = localizer.update(scan.odometry, scan.ranges, scan.angles)
-            except ValueError as error:
-                raise ValueError(f"{log}, scan {index + 1}: {error}") from None
-            health = localizer.cluster_mass, localizer.lost, len(localizer.particles)
-            table[index] = scan.time, *pose, *standard_deviations(localizer.cov), *health
-            progress.show(index + 1)
-    return table
-
-
-def _beam_ends(pose: Floats, offset: Floats, scan: Scan, max_range: float) -> tuple[Floats, Floats]:
-    import numpy as np
-
-    from ..localization.poses import compose
-
-    sensor, hit = compose(pose, offset), (scan.ranges > 0) & (scan.ranges < max_range)
-    ranges, angles = scan.ranges[hit], scan.angles[hit]
-    return sensor, compose(sensor, [ranges * np.cos(angles), ranges * np.sin(angles), angles])[:2]
+def _outputs(
+    output: Path, name: str, picture: Path | None, inputs: list[Path | None]
+) -> tuple[Path | None, Path | None]:
+    """Where the trajectory and the picture go, if to a file."""
+    table = None if str(output) == "-" else file_or_folder(output, name)
+    if table and table.suffix.lower() in PICTURE_SUFFIXES:
+        raise ValueError(f"--output {table} is for the trajectory; use --picture for the picture")
+    if table:
+        prepare("--output", table, (), inputs)
+        if picture is None and (table.is_file() or not table.exists()):
+            picture = table.with_suffix(".png")
+    if picture:
+        written = table if table and table.exists() else None
+        prepare("--picture", picture, PICTURE_SUFFIXES, [*inputs, written])
+    return table, picture

@@ -6,50 +6,53 @@ import math
 import os
 import threading
 from collections.abc import Hashable, Iterable, Mapping
+from copy import copy
 from dataclasses import asdict
-from typing import Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import Floats, Seed, real_array, real_number, seed_bits, whole_number
+from .._arguments import (
+    Floats,
+    Seed,
+    real_array,
+    real_number,
+    seed_bits,
+    thread_count,
+    whole_number,
+)
+from .._memory import require_memory
 from .._records import Record, Recordable
-from ..distributions import Normal
-from ..filtering import checkpoint, driver_of
-from ..particle import AdaptiveCount, Cluster, ParticleFilter, Recovery, resample
-from ..particle.cloud import Cloud
-from ..particle.engine import CloudEngine
+from ..filtering import checkpoint
+from ..particle import Cluster
+from ..trace import wrap_angle
+from .belief import Belief
+from .clouds import square_root
 from .landmarks import Landmarks
+from .lasers import Sweep, as_beams, joined, returns
 from .map_files import OCCUPIED
 from .occupancy import OccupancyMap
-from .poses import checked_pose, relative
-from .robot_model import OdometryNoise, Robot
+from .poses import checked_pose, compose, relative
+from .robot_model import OdometryNoise
+from .rules import Rules
+from .sensing import Senses, View
+from .single_cloud import SingleCloud
 
-#: Poses that differ by this much, in metres and radians, are in different bins.
-_BIN = (0.25, 0.25, math.radians(10))
-#: The cells in which hypotheses are told apart.
-_CLUSTER_CELL = (0.5, 0.5, math.radians(30))
-#: A cloud of over twice this size is clustered through this many draws, which misplace the pose by
-#: about a sixtieth of its standard deviation.
-_CLUSTER_DRAWS = 4096
+if TYPE_CHECKING:
+    from .carmen import Scan
+
 #: The default for the most particles: this many for each free square metre, within these ends.
 _DENSITY, _FEWEST, _MOST = 400, 20_000, 1_000_000
-#: The robot is found after this many updates in a row at which the best hypothesis had this
-#: share of the weight and at most this spread in metres, and the alarm was below this level.
-_CALM_UPDATES, _CALM_MASS, _CALM_SPREAD, _CALM_ALARM = 3, 0.9, 0.5, 0.01
-#: Its pose must also have explained this share of the beams, and of the sightings.
-_CALM_FIT = 0.5
-#: The share of the beams that may have passed through walls, to stay found and to be found anew.
-#: The second is strict since a search settles on look-alike places, which fit all but a few beams.
-_THROUGH_WHILE_FOUND, _THROUGH_WHILE_LOST = 0.1, 0.02
-#: Lasers report in single precision, in which a maximum of 5.6 reads 5.5999999.
-_NEARLY = 1 - 2.0**-23
+#: The filter from an old checkpoint is retired at this many metres from the best hypothesis.
+_AGREEMENT = 0.5
 
 
 class Localizer(Recordable, tag="Localizer"):
     """Keeps a wheeled robot's pose on a known map, from its odometry and its laser.
 
     It searches the whole map if it has no initial pose, and again if the robot is carried off.
+    Places that look alike stay rival `hypotheses`, and it is `lost` until they are told apart.
     Lengths are in metres and angles in radians.
 
     Args:
@@ -65,12 +68,13 @@ class Localizer(Recordable, tag="Localizer"):
         sighting_std: the scale of the error in a landmark's range, and in its bearing.
         min_particles, max_particles: the count follows the doubt, between these. By default the
             most is 400 for each free square metre, but from 20,000 to a million.
-        kidnap_probability: of being carried off, between two updates; 0 turns recovery off.
+        kidnap_probability: that the robot was carried off, when its scans stop fitting and before
+            they are weighed; 0 turns recovery off.
         seed, threads: as for `ParticleFilter`.
 
     >>> localizer = Localizer(OccupancyMap.load("office.yaml"), max_range=12.0)
     >>> x, y, heading = localizer.update(odometry_pose, ranges, angles)
-    >>> localizer.lost, localizer.cov, localizer.cluster_mass
+    >>> localizer.lost, localizer.cov, localizer.hypotheses
     """
 
     def __init__(
@@ -102,55 +106,39 @@ class Localizer(Recordable, tag="Localizer"):
             raise ValueError(f"{map._name} has no free cell, so the robot can be nowhere")
         if not (has_walls or self._landmarks):
             raise ValueError(f"{map._name} has no occupied cell, and no landmarks are given")
-        start = None if initial_pose is None else _checked_start(map, initial_pose)
+        start = None if initial_pose is None else _checked_start(map, "initial_pose", initial_pose)
         spread = _spreads("initial_std", initial_std, 3, may_be_zero=True)
-        if max_range != math.inf:
-            max_range = real_number("max_range", max_range, 0, exclusive=True)
-        n_beams = whole_number("n_beams", n_beams, 1, 2000)
-        jump = real_number("kidnap_probability", kidnap_probability, 0, 0.5)
         fewest, most = _counts(map, min_particles, max_particles)
-        self._max_range = max_range
-        self._robot = robot = Robot(
-            floor=map,
-            odometry_noise=odometry_noise or OdometryNoise(),
-            sensor_offset=checked_pose("sensor_offset", sensor_offset),
-            n_beams=n_beams if has_walls else 0,
-            range_std=real_number("range_std", range_std, 0, 1000, exclusive=True),
-            n_sightings=min(len(self._landmarks), 4),
-            sighting_std=_spreads("sighting_std", sighting_std, 2, may_be_zero=False),
-        )
-        anywhere = robot.anywhere()
-        self._filter = ParticleFilter(
-            robot.model(anywhere if start is None else Normal(start, spread)),
-            most,
-            adaptive_count=AdaptiveCount(_BIN, min_particles=fewest),
-            recovery=Recovery(jump, destination=None if start is None else anywhere)
-            if jump
-            else None,
-            seed=(seed := seed_bits(seed)),
-            threads=threads,
-        )
-        # A scan often leaves one particle standing while the map is searched; `lost` says so.
-        driver_of(self._filter).is_watched = False
         self._settings: Record = {
             "map": map,
             "initial_pose": start,
             "initial_std": spread,
-            "max_range": max_range,
-            "sensor_offset": robot.sensor_offset,
-            "n_beams": n_beams,
-            "range_std": robot.range_std,
-            "sighting_std": robot.sighting_std,
+            "max_range": _checked_range(max_range),
+            "sensor_offset": checked_pose("sensor_offset", sensor_offset),
+            "n_beams": whole_number("n_beams", n_beams, 1, 2000),
+            "range_std": real_number("range_std", range_std, 0, 1000, exclusive=True),
+            "sighting_std": _spreads("sighting_std", sighting_std, 2, may_be_zero=False),
             "min_particles": fewest,
             "max_particles": most,
-            "kidnap_probability": jump,
-            "seed": seed,
+            "kidnap_probability": real_number("kidnap_probability", kidnap_probability, 0, 0.5),
+            "seed": seed_bits(seed),
             "threads": threads,
         }
-        self._lock = threading.Lock()
+        settings, self._has_walls = self._settings, has_walls
+        beams, scales = settings["n_beams"] * has_walls, settings["sighting_std"]
+        self._rules = Rules(
+            senses=Senses(map, beams, settings["range_std"], scales, thread_count(threads)),
+            noise=odometry_noise or OdometryNoise(),
+            fewest=fewest,
+            most=most,
+            kidnap_probability=settings["kidnap_probability"],
+            seed=settings["seed"],
+        )
+        self._lock = threading.RLock()
+        self._belief = Belief.start(self._rules, start, np.diag(spread))
         self._odometry: Floats | None = None
-        self._calm_updates = 0 if start is None else _CALM_UPDATES
-        self._cluster = self._best_cluster()
+        self._sweeps: list[Sweep] = []
+        self._single_cloud: SingleCloud | None = None
 
     def update(
         self,
@@ -159,75 +147,142 @@ class Localizer(Recordable, tag="Localizer"):
         angles: ArrayLike = (),
         *,
         sightings: Iterable[tuple[Hashable, float, float]] = (),
+        sensor_offset: ArrayLike | None = None,
+        max_range: float | None = None,
     ) -> Floats:
         """Move as the odometry did since the last update, weigh what is seen, and return `pose`.
+
+        It may be called at any rate, with or without a scan. With several lasers, call it for each
+        scan with that laser's `sensor_offset`; the latest scans of all are weighed together.
 
         Args:
             odometry_pose: (x, y, heading) by the robot's own reckoning, from any origin.
             ranges: (beams,). Those that are NaN, infinite, not positive or at least `max_range`
-                are passed over.
+                are passed over, as are those within 3% of it if there are three or more.
             angles: (beams,), anticlockwise from the sensor's front.
             sightings: (name, range, bearing) of each landmark in sight, from the sensor.
+            sensor_offset, max_range: in place of the localizer's own, for this update.
         """
-        odometry = checked_pose("odometry_pose", odometry_pose)
-        ranges, angles = self._returns(ranges, angles)
-        seen, room = self._landmarks.located(sightings), self._robot.n_sightings
+        odometry, sensor = (
+            checked_pose("odometry_pose", odometry_pose),
+            self._settings["sensor_offset"],
+        )
+        if sensor_offset is not None:
+            sensor = checked_pose("sensor_offset", sensor_offset)
+        limit = self._settings["max_range"] if max_range is None else _checked_range(max_range)
+        if np.size(ranges) and not self._has_walls:
+            raise ValueError(f"ranges cannot be used, as {self.map._name} has no occupied cell")
+        ranges, angles = returns(ranges, angles, limit)
+        seen, beams = self._landmarks.located(sightings), as_beams(sensor, ranges, angles)
         with self._lock:
             move = np.zeros(3) if self._odometry is None else relative(self._odometry, odometry)
             if not abs(move).max() < 1e9:
                 raise ValueError(f"odometry_pose {odometry.tolist()} is too far from the last one")
-            y, inputs = self._robot.row(move, ranges, angles, seen[:room])
-            self._filter.step(y, u=inputs)
-            self._odometry = odometry
-            for first in range(room, len(seen), room or 1):
-                y, inputs = self._robot.row(move, ranges[:0], angles[:0], seen[first:][:room])
-                self._filter.update(y, u=inputs)
-            self._cluster = self._best_cluster()
-            evidence = bool(len(ranges) or len(seen))
-            calm_updates = min(self._calm_updates + evidence, _CALM_UPDATES)
-            if contradicted := self._contradicts(ranges, angles):
-                cast(CloudEngine, driver_of(self._filter).engine).raise_alarm()
-            self._calm_updates = calm_updates if not contradicted and self._is_calm(seen) else 0
+            # The work is done on a copy, so that an interrupted update loses nothing.
+            sweeps, belief = self._sweeps, copy(self._belief)
+            if len(beams):
+                sweeps, beams = joined(sweeps, Sweep(sensor, odometry, beams))
+            belief.take(self._rules, move, View(beams, seen, sensor))
+            old, self._single_cloud = self._single_cloud, None
+            self._belief, self._sweeps, self._odometry = belief, sweeps, odometry
+            usual = np.array_equal(sensor, self._settings["sensor_offset"])
+            if old and usual and (len(beams) or len(seen)) and not belief.lost:
+                old.take(move, ranges, angles, seen)
+                if math.dist(old.cluster.mean[:2], self.pose[:2]) < _AGREEMENT:
+                    self._single_cloud = old
             return self.pose
+
+    def update_scan(self, scan: Scan) -> Floats:
+        """`update` with a scan from `read_bag` or `read_carmen`, which may say how it was taken.
+
+        Its sensor offset is used unless it is zero, and its maximum range if that is the lower.
+        """
+        offset = scan.sensor_offset if np.any(scan.sensor_offset) else None
+        limit = scan.max_range if 0 < scan.max_range < self._settings["max_range"] else None
+        return self.update(
+            scan.odometry, scan.ranges, scan.angles, sensor_offset=offset, max_range=limit
+        )
+
+    def reset(self, pose: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
+        """Forget where the robot is, and put it at `pose`; with none, search the whole map.
+
+        Args:
+            pose: (x, y, heading), where the robot was at the last update.
+            cov: its covariance, (3, 3); by default, that of `initial_std`.
+        """
+        if pose is None and cov is not None:
+            raise ValueError("cov needs a pose to be the covariance of")
+        start = None if pose is None else _checked_start(self.map, "pose", pose)
+        root = np.diag(self._settings["initial_std"]) if cov is None else _checked_root(cov)
+        with self._lock:
+            self._belief = Belief.start(self._rules, start, root, self._belief.draws)
+            self._sweeps, self._single_cloud = [], None
 
     @property
     def pose(self) -> Floats:
         """(x, y, heading): the mean of the best hypothesis."""
-        return self._cluster.mean.copy()
+        return self._best().mean
 
     @property
     def cov(self) -> Floats:
         """That hypothesis's covariance, (3, 3)."""
-        return self._cluster.cov.copy()
+        return self._best().cov
 
     @property
     def cluster_mass(self) -> float:
         """That hypothesis's share of the weight."""
-        return self._cluster.mass
+        return self._best().mass
+
+    @property
+    def hypotheses(self) -> list[Cluster]:
+        """Each place where the robot may be: first that of `pose`, then the rivals by weight."""
+        with self._lock:
+            belief, masses = self._belief, self._belief.masses.tolist()
+            rivals = [Cluster(*belief.estimate(i), masses[i]) for i in range(1, len(masses))]
+            return [self._best(), *rivals]
 
     @property
     def lost(self) -> bool:
-        """False once one narrow hypothesis has explained three updates in a row."""
-        return self._calm_updates < _CALM_UPDATES
+        """False once one narrow hypothesis has 99% of the weight, and has fitted three scans."""
+        return self._belief.lost
+
+    @property
+    def map_to_odometry(self) -> Floats:
+        """The pose of the odometry's origin on the map, which ROS publishes as map to odom."""
+        with self._lock:
+            if self._odometry is None:
+                raise ValueError("map_to_odometry is not known before the first update")
+            correction = compose(self.pose, relative(self._odometry, np.zeros(3)))
+        return np.array([*correction[:2], wrap_angle(correction[2])])
 
     @property
     def mean(self) -> Floats:
         """The mean of all the hypotheses together, (3,). It may lie between them."""
-        return self._filter.mean
+        with self._lock:
+            particles, weights = self.particles, self.weights
+        heading = np.angle(np.sum(weights * np.exp(1j * particles[:, 2])))
+        return np.array([*np.einsum("i,ij", weights, particles[:, :2]), heading])
 
     @property
     def particles(self) -> Floats:
         """The poses, (N, 3): a read-only view. N changes from update to update."""
-        return self._filter.particles
+        if old := self._single_cloud:
+            return old.filter.particles
+        poses = self._belief.particles().view()
+        poses.flags.writeable = False
+        return poses
 
     @property
     def weights(self) -> Floats:
         """(N,), which sum to 1."""
-        return self._filter.weights
+        if old := self._single_cloud:
+            return old.filter.weights
+        belief = self._belief
+        return belief.clouds.weights * np.repeat(belief.masses, belief.clouds.sizes)
 
     @property
     def map(self) -> OccupancyMap:
-        return self._robot.floor
+        return self._rules.senses.floor
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, map included; `motes.load` gives a localizer that goes on from it."""
@@ -238,64 +293,22 @@ class Localizer(Recordable, tag="Localizer"):
         place = "lost" if self.lost else f"at x={x:.2f} y={y:.2f} heading={heading:.2f}"
         return f"<Localizer: {place}; {len(self.weights):,} particles>"
 
-    def _returns(self, ranges: ArrayLike, angles: ArrayLike) -> tuple[Floats, Floats]:
-        """The beams that hit something."""
-        lengths, directions = real_array("ranges", ranges), real_array("angles", angles)
-        if lengths.ndim != 1 or directions.shape != lengths.shape:
-            raise ValueError(
-                f"ranges has shape {lengths.shape} and angles has shape {directions.shape}; "
-                "(beams,) is needed for both"
-            )
-        if not (finite := np.isfinite(directions)).all():
-            index = finite.argmin()
-            raise ValueError(f"angles must be finite, but angles[{index}] is {directions[index]}")
-        if len(directions) > 1 and np.ptp(directions) > 4 * math.pi:
-            raise ValueError(
-                f"angles run from {directions.min():g} to {directions.max():g}; "
-                "they must be in radians, not degrees"
-            )
-        if len(lengths) and not self._robot.n_beams:
-            raise ValueError(f"ranges cannot be used, as {self.map._name} has no occupied cell")
-        hit = (lengths > 0) & (lengths < min(self._max_range * _NEARLY, 1e9))
-        return lengths[hit], directions[hit]
-
-    def _best_cluster(self) -> Cluster:
-        particles, weights = self.particles, self.weights
-        if len(weights) <= 2 * _CLUSTER_DRAWS:
-            return self._filter.best_cluster(_CLUSTER_CELL)
-        drawn, copies = np.unique(
-            resample(weights, size=_CLUSTER_DRAWS, seed=0), return_counts=True
-        )
-        cloud = Cloud(particles[drawn], copies / _CLUSTER_DRAWS, angles=(2,), threads=1)
-        return cloud.best_cluster(_CLUSTER_CELL)
-
-    def _contradicts(self, ranges: Floats, angles: Floats) -> bool:
-        """Whether this scan cannot have been taken from `pose`."""
-        if not len(ranges):
-            return False
-        near, through = self._robot.scan_fit(self.pose, ranges, angles, doors=not self.lost)
-        allowed = _THROUGH_WHILE_LOST if self.lost else _THROUGH_WHILE_FOUND
-        return near < _CALM_FIT or through > allowed
-
-    def _is_calm(self, sightings: Floats) -> bool:
-        return bool(
-            self._cluster.mass >= _CALM_MASS
-            and np.trace(self._cluster.cov[:2, :2]) <= _CALM_SPREAD**2
-            and self._filter.alarm < _CALM_ALARM
-            and (not len(sightings) or self._robot.sighting_fit(self.pose, sightings) >= _CALM_FIT)
-        )
+    def _best(self) -> Cluster:
+        with self._lock:
+            if old := self._single_cloud:
+                return Cluster(old.cluster.mean.copy(), old.cluster.cov.copy(), old.cluster.mass)
+            return Cluster(*self._belief.estimate(), float(self._belief.masses[0]))
 
     def _to_record(self) -> Record:
         with self._lock:
-            row = driver_of(self._filter).clock.row
             return {
                 "settings": self._settings,
-                "odometry_noise": asdict(self._robot.odometry_noise),
+                "odometry_noise": asdict(self._rules.noise),
                 "landmarks": self._landmarks.to_record(),
                 "odometry": self._odometry,
-                "calm_updates": self._calm_updates,
-                "row": row,
-                "state": None if row is None else driver_of(self._filter).engine.snapshot(),
+                "belief": self._belief.to_record(),
+                "sweeps": [asdict(sweep) for sweep in self._sweeps],
+                **(self._single_cloud.to_record() if self._single_cloud else {"row": None}),
             }
 
     @classmethod
@@ -305,24 +318,47 @@ class Localizer(Recordable, tag="Localizer"):
             landmarks=Landmarks.places_from(record["landmarks"]),
             **record["settings"],
         )
-        if record["row"] is not None:
-            driver_of(restored._filter).restore(record | {"origin": None})
+        rules = restored._rules
+        if record["odometry"] is not None:
             restored._odometry = checked_pose("the saved odometry", record["odometry"])
-            restored._calm_updates = whole_number("calm_updates", record["calm_updates"])
-            restored._cluster = restored._best_cluster()
+        if record["row"] is not None:
+            old = SingleCloud(restored._settings, rules.noise, len(restored._landmarks), record)
+            restored._single_cloud = old
+            if "belief" not in record:
+                calm = whole_number("calm_updates", record["calm_updates"])
+                restored._belief = Belief.taken_over(rules, old.cluster, calm)
+        if "belief" in record:
+            restored._belief = Belief.from_record(record["belief"])
+            restored._sweeps = [Sweep.from_record(sweep) for sweep in record["sweeps"]]
         return restored
 
 
-def _checked_start(floor: OccupancyMap, initial_pose: ArrayLike) -> Floats:
-    pose = checked_pose("initial_pose", initial_pose)
+def _checked_start(floor: OccupancyMap, name: str, given: ArrayLike) -> Floats:
+    pose = checked_pose(name, given)
     x, y = pose[:2].tolist()
     with np.errstate(over="ignore", invalid="ignore"):
         inside = floor._holds(*floor._to_cells(x, y))
     if not inside:
-        raise ValueError(f"initial_pose {pose.tolist()} is outside {floor._name}")
+        raise ValueError(f"{name} {pose.tolist()} is outside {floor._name}")
     if floor.occupancy_at([x, y]) == OCCUPIED:
-        raise ValueError(f"initial_pose {pose.tolist()} is inside a wall of {floor._name}")
+        raise ValueError(f"{name} {pose.tolist()} is inside a wall of {floor._name}")
     return pose
+
+
+def _checked_range(given: float) -> float:
+    return given if given == math.inf else real_number("max_range", given, 0, exclusive=True)
+
+
+def _checked_root(given: ArrayLike) -> Floats:
+    cov = real_array("cov", given)
+    if cov.shape != (3, 3):
+        raise ValueError(f"cov has shape {cov.shape}; (3, 3) is needed, for x, y and heading")
+    symmetric = (size := abs(cov).max()) < 1e12 and abs(cov - cov.T).max() <= 1e-9 * size
+    if symmetric and np.linalg.eigvalsh(cov)[0] >= -1e-9 * size:
+        return square_root(cov)
+    raise ValueError(
+        f"cov must be finite, symmetric and positive semi-definite, not {cov.tolist()}"
+    )
 
 
 def _spreads(name: str, given: Any, size: int, *, may_be_zero: bool) -> Floats:
@@ -340,4 +376,5 @@ def _counts(floor: OccupancyMap, fewest: int | None, most: int | None) -> tuple[
     if most is None:
         most = max(fewest or 0, int(np.clip(_DENSITY * floor._free_area(), _FEWEST, _MOST)))
     most = whole_number("max_particles", most, fewest or 2)
+    require_memory(128 * most, f"max_particles={most:,}")
     return fewest or min(2000, most), most

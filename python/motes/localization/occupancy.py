@@ -13,9 +13,6 @@ from .._records import Record, Recordable
 from .map_files import FREE, MAX_CELLS, OCCUPIED, UNKNOWN, read_map
 from .poses import checked_pose
 
-#: A line is followed a cell at a time, or in this many steps if it is longer.
-_MOST_STEPS = 2048
-
 
 class OccupancyMap(Recordable, tag="OccupancyMap"):
     """A floor plan, with the conventions of a ROS occupancy grid. It never changes.
@@ -113,14 +110,6 @@ class OccupancyMap(Recordable, tag="OccupancyMap"):
 
     def _free_area(self) -> float:
         return float(self.free.sum()) * self._resolution**2
-
-    def _crosses_wall(self, start: Floats, lengths: Floats, headings: Floats) -> NDArray[np.bool_]:
-        """For each straight line from `start`, whether it meets an occupied cell."""
-        cells = np.minimum(lengths / self._resolution, np.hypot(*self._occupancy.shape))
-        steps = min(int(cells.max(initial=0)) + 1, _MOST_STEPS)
-        reach = np.linspace(0, self._resolution * cells, steps + 1)[..., None]
-        points = start + reach * np.column_stack([np.cos(headings), np.sin(headings)])
-        return np.asarray((self.occupancy_at(points) == OCCUPIED).any(axis=0))
 
     def _holds(self, column: Any, row: Any) -> Any:
         rows, columns = self._occupancy.shape

@@ -9,6 +9,7 @@ mod gaussian;
 mod graph;
 mod grid;
 mod learning;
+mod localization;
 mod pace;
 mod particle;
 mod posterior;
@@ -36,6 +37,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     posterior::register(module)?;
     gaussian::register(module)?;
     fitting::register(module)?;
+    localization::register(module)?;
 
     module.add_class::<branching::BranchingEngine>()?;
     module.add_class::<grid::GridEngine>()?;

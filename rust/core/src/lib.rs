@@ -7,6 +7,7 @@ pub mod fitting;
 pub mod gaussian;
 pub mod grid;
 pub mod learning;
+pub mod localization;
 pub mod math;
 pub mod memory;
 pub mod parallel;
