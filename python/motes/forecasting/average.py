@@ -239,7 +239,7 @@ def _settle(
 
 
 def _weights(y: Floats, members: Sequence[Member]) -> Floats:
-    """Nearly equal, unless some member's recent misses are far larger than another's."""
+    """The usual ones, unless some member's recent misses are far larger than another's."""
     rows = np.flatnonzero(~np.isnan(members[0].innovations.sizes))
     rows, misses = rows[len(rows) // 2 :], []
     for member in members:
@@ -248,7 +248,9 @@ def _weights(y: Floats, members: Sequence[Member]) -> Floats:
             errors = (y[rows] + member.scale.offset) * np.expm1(-errors)
         misses.append(np.abs(errors).mean())
     excess = np.array(misses) / (min(misses) + 1e-12 * members[0].scale.unit)
-    weights = np.maximum(excess / 1.1, 1.0) ** -4.0
+    # A fixed drift extrapolates best on the values, and a damped trend on the logarithms.
+    usual = (3, 1, 1, 2) if len(members) == 4 else (4, 3)
+    weights = usual * np.maximum(excess / 1.5, 1.0) ** -10.0
     return np.asarray(weights / weights.sum())
 
 
