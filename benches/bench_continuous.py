@@ -6,6 +6,7 @@ effective sample size at each row.
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 import pytest
@@ -112,3 +113,19 @@ def test_second_example(race, peer, name):
     errors = (mean - REFERENCE.mean[:, 0]) / np.sqrt(variance / ess)
     assert np.sqrt(np.mean(errors**2)) < 4
     assert np.sqrt(np.mean((variance / REFERENCE.cov[:, 0, 0] - 1) ** 2)) < 0.1
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [motes.ExtendedKalmanFilter, partial(motes.ParticleFilter, n_particles=200, seed=1)],
+    ids=["extended", "200 particles"],
+)
+def test_sub_steps(race, kind, request):
+    """Target: a sub-step costs at most 4x a row. The same 2,000 steps are taken as either."""
+    flow = motes.sde(lambda x, step: -np.sin(x), 0.3, method="euler", max_step=0.1)
+    subject = kind(motes.Model(motes.Normal(0, 1), flow, lambda x, step: motes.Normal(x, 1)))
+    times, name = 0.1 * np.arange(2001), f"Euler steps, {request.node.callspec.id}"
+    y = np.where(np.arange(2001) % 10, np.nan, np.sin(times))
+    rows = race(name, "as rows", lambda: subject.run(y, times=times), 2000, "step")
+    cut = race(name, "as sub-steps", lambda: subject.run(y[::10], times=times[::10]), 2000, "step")
+    assert np.abs(cut.mean - rows.mean[::10]).mean() < 0.1
