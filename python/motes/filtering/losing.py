@@ -16,6 +16,8 @@ MISSED = 9.0
 #: A miss adds 1 to a count, and a fit takes `_FIT` off. The track is lost when it reaches this, so
 #: over two rows in three must miss. Outliers, or noise three times that stated, do not get there.
 _LOST, _FIT = 25, 2
+#: A track that the same run finds again, as after a jump, is warned of only from this count.
+_LONG = 100
 
 
 class LostWatch(Watch):
@@ -45,12 +47,15 @@ class LostWatch(Watch):
         sums = self._count - 1 + np.cumsum(1 - _FIT * fits)
         counts = sums - np.minimum(np.minimum.accumulate(sums), 0)
         self._count = int(counts[-1])
-        if not len(lost := np.flatnonzero(counts[:-1] + 1 >= _LOST)):
+        lasting = np.flatnonzero(counts[:-1] + 1 >= _LONG)
+        if not len(lasting) and (self._count < _LOST or not len(misses)):
             return True
-        began = np.flatnonzero(counts[: lost[0] + 1] == 0)
-        since = f"row {first_row + misses[began[-1]]}" if len(began) else "some rows ago"
+        began = np.flatnonzero(counts[: lasting[0] if len(lasting) else -1] == 0)
+        first = began[-1] if len(began) else 0
+        lost = first + (counts[first:-1] + 1 >= _LOST).argmax()
+        since = f"row {first_row + misses[first]}" if len(began) else "some rows ago"
         warn(
-            f"the filter seems to have lost the track by row {first_row + misses[lost[0]]}: since "
+            f"the filter seems to have lost the track by row {first_row + misses[lost]}: since "
             f"{since}, most observations have been over {MISSED**0.5:g} standard deviations from "
             "what it expected, so its estimates and their spread are not to be trusted. Give the "
             "model more process noise or a wider prior, check the units, or reset the filter"
@@ -66,10 +71,11 @@ class LostWatch(Watch):
 
 
 def _misses(columns: Columns) -> np.ndarray:
+    """Not the rows that a filter set aside as outliers, which its own `patience` limits."""
     nis = columns["nis"]
-    if not len(rows := (nis > MISSED).nonzero()[0]) or columns["innovations"].shape[1] == 1:
-        return rows
-    return rows[nis[rows] > MISSED * (~np.isnan(columns["innovations"][rows])).sum(axis=1)]  # type: ignore[no-any-return]
+    if len(rows := (nis > MISSED).nonzero()[0]):
+        rows = rows[nis[rows] > MISSED * (~np.isnan(columns["innovations"][rows])).sum(axis=1)]
+    return rows[columns["outliers"][rows] == 0] if "outliers" in columns else rows
 
 
 def review_tracks(columns: Columns, spans: Iterable[slice]) -> None:

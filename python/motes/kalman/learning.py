@@ -14,7 +14,6 @@ from .._memory import require_memory
 from .._records import Record
 from ..filtering import Result
 from ..filtering.engine import Columns, Engine, Watch
-from ..filtering.losing import LostWatch
 from ..filtering.smoothing import Smoothing
 from ..model.layout import Layout
 from .step import GaussianStep
@@ -76,7 +75,7 @@ class LearningEngine(Engine):
         return own | self.described(columns["description"])
 
     def watches(self) -> list[Watch]:
-        return [*vagueness_watches(self.layout), LostWatch()]
+        return vagueness_watches(self.layout)
 
     def explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         (mode, mean, factor), n = self.native.culprit(), self.layout.n_states

@@ -14,6 +14,8 @@ from .._arguments import Floats, one_of, real_array, whole_number
 from .._memory import require_memory
 from ..distributions.factor import square_factor
 from ..filtering.base import Filter, exclusive
+from ..filtering.engine import Watch
+from ..filtering.losing import LostWatch
 from ..model import CompiledModel, Model, compiled
 from ..model.pace import Pace
 from ..model.parameters import NO_VALUES
@@ -141,6 +143,9 @@ class SwitchingEngine(LearningEngine):
         n, pacer = layout.n_states, layout.pace.pacer(layout, NO_VALUES) if layout.pace else None
         shapes = {"mean": (n,), "cov": (n, n), "mode_probabilities": (len(modes),)}
         super().__init__(layout, native, pacer, steps, shapes, width=kept * len(modes))
+
+    def watches(self) -> list[Watch]:
+        return [*super().watches(), LostWatch()]
 
     def reset(self, mean: Floats, cov: Floats) -> None:
         """Every hypothesis keeps its mode and its weight."""
