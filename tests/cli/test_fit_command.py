@@ -72,3 +72,24 @@ def test_ready_models(files):
 )
 def test_mistakes(files, name, options, message):
     assert message in failure("fit", files[1], "--model", f"{files[2]}:{name}", *options)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        ["--bounds", "level_std=0,1"],
+        ["--filter", "particle"],
+        ["--bounds", "level_std=0,1", "--prior", "level_std=Gamma(2, 1)"],
+    ],
+)
+def test_an_option_is_not_ignored(files, options):
+    message = failure("fit", files[1], "--model", "local_level", *options)
+    assert options[0] in message
+    assert "no effect" in message
+
+
+def test_a_function_may_take_any_keywords(files):
+    plant = write(files[2], PLANT + "\ndef loose(**given):\n    return build(**given)\n")
+    assert "drift" in rows(
+        output("fit", files[1], "--model", f"{plant}:loose", "--start", "drift=1")
+    )

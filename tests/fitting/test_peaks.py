@@ -103,3 +103,18 @@ def test_data_that_the_model_fits_exactly_end_the_search_at_once(build):
     assert max(found.params[name] for name in start) < 1e-6
     found.filter.run(np.arange(51.0, 59))
     assert found.filter.forecast(1).observation_mean[0, 0] == pytest.approx(59)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+@pytest.mark.parametrize("ends", [(None, None), (0, None), (0, 1e3)])
+def test_a_profile_from_a_bound_does_not_depend_on_the_units(unit, ends):
+    def level(q, r):
+        return motes.LinearModel(F=1, H=1, Q=q, R=r, x0=0, P0="diffuse")
+
+    y = np.sqrt(unit) * np.random.default_rng(3).normal(size=50)
+    bounds = {"q": tuple(end and end * unit for end in ends)}
+    found = motes.fit(level, y, start={"q": unit, "r": unit}, bounds=bounds)
+    profile = found.profile("q")
+    assert profile.estimate == profile.interval[0] == found.params["q"] == 0
+    held = motes.fit(level, y, start={"r": unit}, fixed={"q": profile.interval[1]})
+    assert found.log_likelihood - held.log_likelihood == pytest.approx(1.9207, abs=0.002)

@@ -188,3 +188,45 @@ def test_ctrl_c_keeps_the_draws_so_far(monkeypatch):
 def test_bad_priors(priors, message):
     with pytest.raises((TypeError, ValueError), match=message):
         motes.sample(ar, Y, priors=priors, fixed={"std": 1.0})
+
+
+def offsets(b):
+    flat = np.ravel(b)
+    return motes.LinearModel(0, np.zeros((4, 1)), 1, np.eye(4), 0, 1, observation_offset=flat)
+
+
+@pytest.mark.parametrize(
+    ("prior", "start"),
+    [
+        (Normal(0, 1), np.zeros(4)),
+        (Normal([0, 0], 1), np.zeros((2, 2))),
+        (Normal(np.zeros(4), 1), 0),
+    ],
+)
+def test_every_entry_of_an_array_has_its_prior(prior, start):
+    y = np.array([[2.0, -4.0, 6.0, 8.0]])
+    found = motes.sample(offsets, y, priors={"b": prior}, start={"b": start}, draws=500, seed=1)
+    np.testing.assert_allclose(found.draws["b"].mean(axis=(0, 1)).ravel(), y[0] / 2, atol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"start": {"b": np.ones(3)}}, r"shape \(3,\), but its prior is of 4 numbers"),
+        ({"start": {"b": -1}}, "where its prior has no weight"),
+        ({"fixed": {"b": 1}}, "in both priors and fixed"),
+    ],
+)
+def test_values_that_do_not_suit_the_prior(options, message):
+    with pytest.raises(ValueError, match=message):
+        motes.sample(offsets, np.ones((1, 4)), priors={"b": Gamma(np.ones(4), 1)}, **options)
+
+
+def test_a_prior_whose_draws_overflow():
+    def noise(variance):
+        return motes.LinearModel(0, 0, 1, variance, 0, 1)
+
+    priors = {"variance": scipy.stats.invgamma(0.001, scale=0.001)}
+    found = motes.sample(noise, Y, priors=priors, draws=500, seed=1)
+    conjugate = (0.001 + Y @ Y / 2) / (0.001 + len(Y) / 2 - 1)
+    assert found.draws["variance"].mean() == pytest.approx(conjugate, rel=0.05)

@@ -56,11 +56,24 @@ def _problem(request: Request, unknown: Sequence[str] = ()) -> dict[str, Any]:
     ):
         subject = getattr(motes.models, name)
     else:
-        return {"build": find_model(request.model, {}, request.say)}
+        given: dict[str, Any] = {"--start": request.start, "--set": request.fixed}
+        given |= {"--prior": unknown, "--bounds": request.bounds}
+        given |= {"--filter": request.kind, "--particles": request.particles}
+        build = find_model(request.model, {}, request.say)
+        if unused := [flag for flag, value in given.items() if value]:
+            raise ValueError(
+                f"{request.model} sets up its own fit, so {unused[0]} would have no effect; give "
+                "--model a function of the parameters, and --start for each one to fit"
+            )
+        return {"build": build}
     if isinstance(subject, motes.Candidate):
         problem = {**vars(subject)}
     elif callable(subject):
-        defaults = {it.name: it.default for it in inspect.signature(subject).parameters.values()}
+        defaults = {
+            it.name: it.default
+            for it in inspect.signature(subject).parameters.values()
+            if it.kind not in (it.VAR_KEYWORD, it.VAR_POSITIONAL)
+        }
         # With first guesses given, the defaults of the other parameters stay as they are.
         guesses = (
             {}
@@ -122,6 +135,11 @@ def _fitted(request: Request) -> list[str]:
 
 
 def _sampled(request: Request) -> list[str]:
+    if request.bounds or request.method != "local":
+        raise ValueError(
+            f"{'--bounds' if request.bounds else '--method'} is for maximum likelihood, and has "
+            "no effect with --prior; a prior such as Uniform or TruncatedNormal has its own bounds"
+        )
     priors = dict(map(_prior, request.priors))
     problem = _problem(request, list(priors))
     if absent := [name for name in problem["start"] if name not in priors]:

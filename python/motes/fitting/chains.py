@@ -54,11 +54,13 @@ class Density:
     @cached_property
     def _prior(self) -> _core.Program:
         """From the coordinates to the values, and last the coordinates' log prior."""
-        size, used = len(self.family.space), 0
-        values, scores = self.family.space.formulas(variables("z", size))
-        for prior in self.priors.values():
-            own = values[used : (used := used + prior.size)]
-            scores.append(formulas(prior).log_density(Outcome.complete(own)))
+        size = len(space := self.family.space)
+        values, scores = space.formulas(variables("z", size))
+        for name, places in space.by_name(np.arange(size, dtype=float)).items():
+            prior = self.priors[name]
+            for row in np.reshape(places, (-1, prior.size)).astype(int):
+                own = [values[place] for place in row]
+                scores.append(formulas(prior).log_density(Outcome.complete(own)))
         return compile_program([*values, total(scores)], [], keys("z", size))
 
     def __call__(self, point: Floats, seed: int) -> float:

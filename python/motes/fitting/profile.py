@@ -24,6 +24,8 @@ _MOST_POINTS = 30
 _STEEP = 2.5
 #: Runs with other seeds, whose mean is a random filter's value at a point.
 _REPEATS = 5
+#: The most tries at a parameter's scale, and a change of the log-likelihood that is as none.
+_MOST_SCALES, _LEVEL = 60, 2e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,8 +72,11 @@ def profile(
     space, square = objective.space, NormalDist().inv_cdf(0.5 + level / 2) ** 2
     centre = space.coordinates(best)
     width = float(errors[index] / space.slopes(centre)[index])
+    closed = 0
     if not 0 < width < math.inf:
         width = 1.0 if space.bounded[index] else abs(best[index]) or 1.0
+        if math.isnan(errors[index]) and not objective.is_random:
+            centre[index], width, closed = _footing(objective, best, index)
 
     def value_at(z: float) -> float:
         return float(space.values(np.where(np.arange(len(space)) == index, z, centre))[index])
@@ -80,19 +85,39 @@ def profile(
         """Each point starts from the one before, until the profile has fallen well past the cut."""
         points, z, values, height = [], centre[index], best, peak
         step = 0.5 * (min(width, 2.0) if space.bounded[index] else width)
-        for _ in range(_MOST_POINTS):
+        for _ in range(0 if direction == closed else _MOST_POINTS):
             ahead = z + direction * step
             found, lower = _highest(objective, values, index, value_at(ahead))
             if height - lower > _STEEP and step > width / 50:
                 step /= 3
                 continue
             points.append((ahead, lower))
+            starts[ahead] = found
             if lower < peak - square / 2 - 1.5 or value_at(ahead) == value_at(z):
                 break
             step *= 1.5 if height - lower < 0.1 else 1.0
             z, values, height = ahead, found, lower
         return points
 
+    def crossing(guess: float, cut: float) -> float:
+        """Interpolation is rough where the points are far apart, so a smooth profile is solved."""
+        from scipy.optimize import brentq
+
+        pair = np.clip(np.searchsorted(z, guess), 1, len(z) - 1) - np.array([1, 0])
+        known = dict(zip(z[pair], heights[pair], strict=True))
+        if objective.is_random or not -math.inf < min(known.values()) < cut < max(known.values()):
+            return guess
+        start = starts[z[pair[heights[pair].argmax()]]]
+
+        def excess(at: float) -> float:
+            height = (
+                known[at] if at in known else _highest(objective, start, index, value_at(at))[1]
+            )
+            return float(max(height - cut, -100.0))
+
+        return float(brentq(excess, *known, xtol=1e-4 * np.ptp(z[pair])))
+
+    starts = {centre[index]: best}
     peak = _highest(objective, best, index, value_at(centre[index]))[1]
     z, heights = np.array([*walk(-1)[::-1], (centre[index], peak), *walk(1)]).T
     finite = np.isfinite(heights)
@@ -109,7 +134,8 @@ def profile(
     for place, beyond, edge in ((inside[0], -1, 0), (inside[-1], 1, -1)):
         if 0 <= place + beyond < len(fine):
             pair = [place + beyond, place]
-            ends.append(value_at(float(np.interp(curve[top] - cutoff, curve[pair], fine[pair]))))
+            guess = float(np.interp(curve[top] - cutoff, curve[pair], fine[pair]))
+            ends.append(value_at(crossing(guess, curve[top] - cutoff)))
         elif not finite[edge]:
             ends.append(value_at(fine[place]))
         else:
@@ -135,6 +161,41 @@ def profile(
         cutoff=cutoff,
         monte_carlo_error=abs(value_at(fine[top] + error / 2) - value_at(fine[top] - error / 2)),
     )
+
+
+def _footing(objective: Objective, best: Floats, index: int) -> tuple[float, float, int]:
+    """Without a standard error, the likelihood itself must give the parameter's scale.
+
+    Returns the coordinate to walk from, a width, and the direction (or 0) of a bound that the
+    estimate is at.
+    """
+    space, value = objective.space, best[index]
+    low, high, base = space.low[index], space.high[index], objective.quick_cost(best)
+
+    def moved(to: float) -> Floats:
+        return np.where(np.arange(len(best)) == index, to, best)
+
+    def rise(to: float) -> float:
+        return objective.quick_cost(moved(to)) - base
+
+    if not space.bounded[index]:
+        width = abs(value) or abs(space.first[index]) or 1.0
+        for _ in range(_MOST_SCALES):
+            if 0.05 < (least := min(rise(value - width), rise(value + width))) < 1:
+                break
+            width *= 3 if least <= 0.05 else 0.25
+        return value, width, 0
+    end = low if value - low < high - value else high
+    if abs(rise((value + end) / 2)) > _LEVEL:
+        return space.coordinates(best)[index], 1.0, 0
+    # A bound has no coordinate, so the walk begins as near to it as makes no difference.
+    gap = (space.values(space.start)[index] - end) / 4
+    for _ in range(_MOST_SCALES):
+        if rise(end + gap) < _LEVEL or end + gap / 4 == end:
+            break
+        gap /= 4
+    closed = 1 if end == high and math.isfinite(low) else -1
+    return space.coordinates(moved(end + gap))[index], 1.0, closed
 
 
 def _highest(objective: Objective, start: Floats, index: int, value: float) -> tuple[Floats, float]:

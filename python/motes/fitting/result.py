@@ -68,6 +68,7 @@ class Fit:
         if self._objective is None:
             raise ValueError("this fit does not hold its data, as a pickle does not; fit again")
         labels = self._objective.space.labels
+        name = ", ".join(part.strip() for part in str(name).split(","))
         if name not in labels:
             raise ValueError(f"{name!r} was not fitted; the numbers that were are {labels}")
         best, errors = (

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import Floats, Seed, seed_bits, thread_count, whole_number
+from .._arguments import Floats, Seed, real_array, seed_bits, thread_count, whole_number
 from .._memory import require_memory
 from ..batch.execution import check_executor, derived_seed, discards_rows
 from ..batch.series import read_series
@@ -68,6 +68,7 @@ def sample(
         draws: how many each chain keeps.
         warmup: the moves before those, in which each chain tunes its proposal.
         start: values from which to look for the posterior's bulk; by default draws from the prior.
+            An array here repeats its prior: a number's for each entry, a vector's for each row.
         seed: fixes the draws, whatever the threads or the executor.
         executor: any `concurrent.futures` executor, to run the chains elsewhere.
         threads: at most this many, without an executor; by default one for each core.
@@ -81,6 +82,8 @@ def sample(
     check_executor(executor)
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1, 1000)
     bits, laws, workers = seed_bits(seed), _checked_priors(priors), thread_count(threads)
+    if both := [name for name in laws if name in (fixed or ())]:
+        raise ValueError(f"{both[0]!r} is in both priors and fixed; it can be only one of them")
     tried = _prior_draws(laws, start, bits)
     family = _family(build, laws, tried, fixed, filter)
     driver, space = driver_of(family.first), family.space
@@ -124,9 +127,10 @@ def sample(
         raise KeyboardInterrupt
     end = min(chain.done for chain in ran)
     kept = np.array([chain.points[warmup + thin - 1 : end : thin] for chain in ran])
-    moved = np.mean([np.diff(chain.points[max(warmup - 1, 0) : end, 0]) != 0 for chain in ran])
+    moved = np.diff([chain.points[max(warmup - 1, 0) : end, 0] for chain in ran]) != 0
+    acceptance = float(moved.sum() / max(moved.size, 1))
     posterior = Posterior.of(
-        density, many, kept, float(moved), suggested, sum(it.failures for it in ran)
+        density, many, kept, acceptance, suggested, sum(it.failures for it in ran)
     )
     if stopped:
         warn(f"sampling was interrupted, with {kept.shape[1]:,} draws in each of {len(ran)} chains")
@@ -164,11 +168,29 @@ def _prior_draws(laws: Mapping[str, Distribution], start: Any, seed: int) -> lis
         name: law.sample(_TRIED, seed=derived_seed(seed, -1, i))
         for i, (name, law) in enumerate(laws.items())
     }
-    for column in columns.values():
+    for name, column in columns.items():
+        low, high = laws[name].support
+        # The draws of a vague prior, such as an inverse gamma of shape 0.001, may overflow.
+        column[...] = np.where(np.isfinite(column), column, np.clip(0.0, low + 1, high - 1))
         column[0] = np.median(column, axis=0)
+        if name in start:
+            start[name] = _checked_start(name, start[name], column[0], low, high)
     return [
         {name: column[index] for name, column in columns.items()} | start for index in range(_TRIED)
     ]
+
+
+def _checked_start(name: str, given: Any, draw: Floats, low: Any, high: Any) -> Floats:
+    value = real_array(f"start[{name!r}]", given)
+    if not value.ndim:
+        value = np.full(draw.shape, value)
+    if draw.size > 1 and value.shape[-1] != draw.size:
+        raise ValueError(
+            f"start[{name!r}] has shape {value.shape}, but its prior is of {draw.size} numbers"
+        )
+    if ((value < low) | (value > high)).any():
+        raise ValueError(f"start[{name!r}] is {given!r}, where its prior has no weight")
+    return value
 
 
 def _family(
