@@ -213,7 +213,7 @@ class Belief:
     ) -> int:
         """Weigh, rank and thin out the hypotheses. Returns which of `clouds` came first."""
         fits = evidence.is_tolerable(fit)
-        holds = bool(self.trusted and fits[0])
+        holds = bool(self.trusted and evidence.is_excusable(fit)[0])
         lasting = passing = evidence.for_the_record(fit, view, forgive_first=holds)
         if self.shaken or not holds:
             passing = evidence.at_a_glance(fit, view, self.typical, sudden=holds)

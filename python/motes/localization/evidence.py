@@ -78,6 +78,12 @@ def is_tolerable(fit: Fit) -> NDArray[np.bool_]:
     return (fit.explained >= _EXPLAINED) & (fit.crossing <= _CROSSING)
 
 
+def is_excusable(fit: Fit) -> NDArray[np.bool_]:
+    """Tolerable, or short of it only by beams that are cut short, as by a crowd or a shut door."""
+    unrefuted = fit.crossing + fit.leaving <= _CROSSING
+    return is_tolerable(fit) | (unrefuted & (fit.explained >= _EXPLAINED / 2))
+
+
 def is_flawless(fit: Fit) -> NDArray[np.bool_]:
     return fit.crossing + fit.leaving <= _CROSSING_UNRIVALLED
 

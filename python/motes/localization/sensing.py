@@ -19,6 +19,8 @@ from .poses import compose
 
 #: Neighbouring beams err together, so a scan counts as at most this many independent ones.
 INDEPENDENT_BEAMS = 18
+#: The likelihood of a beam that ends far from every wall, where one that ends on a wall has 1.
+STRAY = 0.1
 #: The degrees of freedom of a sighting's noise, whose heavy tails forgive a false one.
 SIGHTING_DEGREES = 4
 #: A pose explains a beam, and a sighting, that is within this many of its standard deviations.
@@ -127,13 +129,15 @@ class Senses:
             through = stray & behind
             parts = np.array([costs * misses, ~stray, through & mapped, through & ~mapped])
             misfit, explained, crossing, leaving = parts.mean(axis=2)
+            # That the scan fits at another place does not speak for this one.
+            (dx, dy, turn), (reach, swing) = (matched.reshape(count, 3) - poses).T, _SAME_PLACE
+            if (away := (np.hypot(dx, dy) > reach) | (np.cos(turn) < math.cos(swing))).any():
+                scores = self._field.weigh(poses[away], beams[:, 2:].copy(), True, 1)
+                explained[away] = 1 - scores / (len(beams) * math.log(STRAY))
         if len(view.sightings):
             false = (abs(self._sighting_errors(poses, view)) > _NEAR_SIGHTING).any(axis=0)
             explained = np.minimum(explained, 1 - false.mean(axis=0))
         nudged = matched.reshape(count, 3) if len(view.beams) else poses
-        # A scan that fits only once it is moved to another place is not explained by this one.
-        (dx, dy, turn), (reach, swing) = (nudged - poses).T, _SAME_PLACE
-        explained = explained * ((np.hypot(dx, dy) < reach) & (np.cos(turn) > math.cos(swing)))
         walled = self.floor.occupancy_at(nudged[:, :2]) == OCCUPIED
         return Fit(nudged, misfit, explained, crossing, leaving, walled)
 
