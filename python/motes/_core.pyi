@@ -4,6 +4,8 @@ from typing import TypeVar, final
 import numpy as np
 from numpy.typing import NDArray
 
+from .model.geometry import Geometry
+
 _Floats = NDArray[np.float64]
 _Node = TypeVar("_Node")
 
@@ -91,7 +93,7 @@ class GaussianLaw:
         n_states: int,
         constants: _Floats,
         formulas: tuple[Program, Sequence[int], Sequence[int]] | None,
-        angles: Sequence[int],
+        geometry: Geometry,
         order: int,
         n_draws: int,
         points: tuple[Program, _Floats, _Floats, float, Sequence[int]] | None,
@@ -272,7 +274,7 @@ def regularize(
     particles: _Floats,
     weights: _Floats,
     jitter: Program,
-    angles: Sequence[int],
+    geometry: Geometry,
     method: str,
     seed: int,
     threads: int,
@@ -305,7 +307,7 @@ class ParticleEngine(Engine):
         n_states: int,
         row_len: int,
         n_observed: int,
-        angles: Sequence[int],
+        geometry: Geometry,
         n_particles: int,
         resampling: str,
         threshold: float,
@@ -347,7 +349,6 @@ class LearningEngine(Engine):
         initial: Sequence[float],
         method: str,
         n_hypotheses: int,
-        observed_angles: Sequence[int],
     ) -> LearningEngine: ...
     def culprit(self) -> tuple[int, list[float], list[float]]: ...
     def prepare_to_smooth(self, frozen: bool) -> None: ...

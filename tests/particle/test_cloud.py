@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import motes
+from motes.model.geometry import Geometry
 from motes.particle.cloud import Cloud
 
 
@@ -52,7 +53,7 @@ def test_an_angles_quantiles_surround_its_mean():
 def test_moments_are_the_engines():
     points, weights = scattered(9001, 3)
     held = holding(points * [1, 0.7, 0] + [1e6, 3, 0.1], weights, angles=[1])
-    mean, cov = Cloud(held.particles, held.weights, [1]).moments
+    mean, cov = Cloud(held.particles, held.weights, Geometry(angles=(1,))).moments
     np.testing.assert_allclose(mean, held.mean, rtol=1e-12)
     np.testing.assert_allclose(cov, held.cov, atol=1e-9)
     assert cov[2, 2] == 0

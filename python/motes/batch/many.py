@@ -237,8 +237,8 @@ def _natively(filter: Filter, batch: Batch, threads: int) -> list[Outcome]:
     # A short series is filtered in about the time that a dataclass takes to construct, so the
     # results are views that are put straight into bare instances.
     arrays = [*columns, "times"]
-    names, outcomes = [*arrays, "names", "angles"], list[Any]()
-    for values in zip(*views, times, repeat(layout.names), repeat(layout.angles)):
+    names, outcomes = [*arrays, *layout.labels], list[Any]()
+    for values in zip(*views, times, *map(repeat, layout.labels.values()), strict=False):
         outcomes.append(result := kind.__new__(kind))
         result.__dict__.update(zip(names, values))  # noqa: B905
     for index, error in errors.items():

@@ -167,7 +167,7 @@ class BranchingFilter(Filter[BranchingResult, BranchingResult], tag="BranchingFi
         return self._cloud(states).mode(bandwidth)
 
     def _cloud(self, states: Any) -> Cloud:
-        whole = Cloud(self.particles, self.weights, (), self._driver.settings["threads"])
+        whole = Cloud(self.particles, self.weights, threads=self._driver.settings["threads"])
         return whole.marginal(chosen_states(states, self._model.names))
 
     @exclusive

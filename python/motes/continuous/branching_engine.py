@@ -153,7 +153,9 @@ class BranchingEngine(Engine):
         for index in range(len(rows) - 2, -1, -1):
             (_, parents), (states, _) = history.pop(), history[-1]
             weights = np.asarray(np.bincount(parents, weights, len(states)), float)
-            mean[index], cov[index] = Cloud(states, weights, (), self._settings["threads"]).moments
+            mean[index], cov[index] = Cloud(
+                states, weights, threads=self._settings["threads"]
+            ).moments
             ess[index] = 1 / np.square(weights).sum()
         if len(thin := np.flatnonzero((ess < _FEW_ANCESTORS) & (result.ess > 4 * _FEW_ANCESTORS))):
             warn(

@@ -56,7 +56,9 @@ class Driver(Generic[E_co]):
         if not self.engine.starts_diffuse:
             self.layout.refuse_diffuse(name)
         #: Whether the core may read a step's arguments itself.
-        self.steps_directly = self.engine.is_direct and not self.layout.stacks
+        self.steps_directly = self.engine.is_direct and not (
+            self.layout.stacks or self.layout.observed_quaternions
+        )
         self.clock = Clock()
         self.lock = threading.RLock()
         self.is_watched = True
@@ -169,9 +171,8 @@ class Driver(Generic[E_co]):
             )
             for recorder in recorders:
                 fields |= {name: column[:count] for name, column in recorder.columns.items()}
-            names, angles = self.layout.names, self.layout.angles
             times = row_times(rows[:count], origin)
-            return self.engine.result_type(times=times, names=names, angles=angles, **fields)
+            return self.engine.result_type(times=times, **self.layout.labels, **fields)
 
         if stopped := self._take(columns, rows, origin, resume, recorders, cut):
             done, failure, stage = stopped

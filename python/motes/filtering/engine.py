@@ -82,7 +82,7 @@ class Engine(ABC):
         is_seeded: False if each run is to have a new seed.
     """
 
-    #: Its fields are those of `shown`, and `times`, `names` and `angles`.
+    #: Its fields are those of `shown`, `times`, and the layout's `labels`.
     result_type: ClassVar[type[Result]] = Result
     #: Whether `native` takes new values of the model's parameters.
     rebinds: ClassVar[bool] = False
@@ -116,7 +116,7 @@ class Engine(ABC):
         """Run `task.forward`, and go back. The filter is left at the last row."""
 
     def reset(self, mean: Floats, cov: Floats) -> None:
-        """Hold this estimate, which is sound, in place of the one that it has."""
+        """Hold this estimate, which is sound, in place of its own. `cov` is that of offsets."""
         raise NotImplementedError("its state is more than a mean and a covariance can give")
 
     def forecast(self, driver: Driver[Engine], rows: Floats, origin: int | None) -> Forecast:
@@ -130,8 +130,7 @@ class Engine(ABC):
             mean=columns["mean"],
             cov=columns["cov"],
             times=row_times(rows, origin),
-            names=self.layout.names,
-            angles=self.layout.angles,
+            **self.layout.labels,
             observation_mean=seen,
             observation_cov=columns["innovation_cov"],
         )

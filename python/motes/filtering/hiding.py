@@ -11,7 +11,6 @@ from .._arguments import Floats, real_array
 from ..distributions.factor import check_covariance
 from ..errors import FilterError
 from ..model.layout import Layout
-from ..trace import wrap_angle
 
 _T = TypeVar("_T")
 
@@ -30,12 +29,15 @@ def visible(value: _T, layout: Layout) -> _T:
     changes: dict[str, Any] = {name: fields[name][..., :n] for name in _VECTORS if name in fields}
     changes |= {name: fields[name][..., :n, :n] for name in _MATRICES if name in fields}
     if "names" in fields:
-        changes |= {"names": layout.names[:n], "angles": tuple(i for i in layout.angles if i < n)}
+        changes |= {"names": layout.names[:n], **dataclasses.asdict(layout.geometry.of(range(n)))}
     return dataclasses.replace(value, **changes)  # type: ignore[type-var]
 
 
 def checked_estimate(layout: Layout, mean: Any, cov: Any) -> tuple[Floats, Floats]:
-    """A user's mean and covariance as an engine holds them, with the hidden states as copies."""
+    """A user's mean and covariance as an engine holds them, with the hidden states as copies.
+
+    The covariance is that of the geometry's offsets.
+    """
     n = layout.n_shown
     mean, cov = np.atleast_1d(real_array("mean", mean)), np.atleast_2d(real_array("cov", cov))
     for name, given, shape in (("mean", mean, (n,)), ("cov", cov, (n, n))):
@@ -44,8 +46,9 @@ def checked_estimate(layout: Layout, mean: Any, cov: Any) -> tuple[Floats, Float
         if not np.isfinite(given).all():
             raise ValueError(f"{name} must be finite, not {given.tolist()}")
     check_covariance("cov", cov)
-    order, angles = [*range(n), *layout.carried], list(layout.angles)
-    mean, cov = mean[order], cov[np.ix_(order, order)]
-    if angles:
-        mean[angles] = wrap_angle(mean[angles])
-    return mean, cov
+    order, geometry = [*range(n), *layout.carried], layout.geometry
+    for block in geometry.blocks:
+        if not mean[order][block].any():
+            raise ValueError(f"mean has a quaternion of length 0 at index {block.start}")
+    mean = geometry.point(mean[order])
+    return mean, geometry.of_offsets(mean, cov[np.ix_(order, order)])

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._arguments import Floats, real_array, real_number
-from ..trace import wrap_angle
+from ..model.geometry import Geometry
 
 
 def standard_deviations(cov: Floats) -> Floats:
@@ -33,6 +33,7 @@ class Estimates:
         times: (T,), numbers or datetimes (in UTC).
         names: one for each state.
         angles: the states that are angles.
+        quaternions: the states at which a quaternion starts.
     """
 
     mean: Floats
@@ -40,9 +41,15 @@ class Estimates:
     times: NDArray[Any]
     names: tuple[str, ...]
     angles: tuple[int, ...] = ()
+    quaternions: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.mean)
+
+    @property
+    def geometry(self) -> Geometry:
+        """How its states are added and subtracted."""
+        return Geometry(self.angles, self.quaternions)
 
     @property
     def std(self) -> Floats:
@@ -57,13 +64,15 @@ class Estimates:
         return gaussian_interval(self.mean, self.std, level)
 
     def errors(self, truth: ArrayLike) -> Floats:
-        """`mean - truth`, (T, n), with angles wrapped."""
+        """`mean - truth`, (T, n), with angles wrapped and the quaternions' signs of `mean`."""
+        nearest = self.geometry.nearest(self._states(truth), self.mean)
+        return Geometry(self.angles).difference(self.mean, nearest)
+
+    def _states(self, truth: ArrayLike) -> Floats:
         states = real_array("truth", truth)
         if states.shape != self.mean.shape and (*states.shape, 1) != self.mean.shape:
             raise ValueError(f"truth has shape {states.shape}; {self.mean.shape} is needed")
-        errors = self.mean - states.reshape(self.mean.shape)
-        errors[:, self.angles] = wrap_angle(errors[:, self.angles])
-        return errors
+        return states.reshape(self.mean.shape)
 
     def to_frame(self) -> Any:
         """A pandas data frame indexed by time: each state, its `_std`, and what else a row has."""
@@ -113,11 +122,12 @@ class Result(Estimates):
     def nees(self, truth: ArrayLike) -> Floats:
         """The normalised estimation error squared, (T,); it averages n if `cov` is honest.
 
-        Directions in which the covariance is singular are left out.
+        Directions in which the covariance is singular are left out, so a quaternion counts for 3.
         """
-        scale = np.where(self.std > 0, self.std, 1.0)
-        errors = self.errors(truth) / scale
-        correlation = self.cov / (scale[:, :, None] * scale[:, None, :])
+        cov = self.geometry.of_offsets(self.mean, self.cov)
+        scale = np.where((std := standard_deviations(cov)) > 0, std, 1.0)
+        errors = self.geometry.difference(self.mean, self._states(truth)) / scale
+        correlation = cov / (scale[:, :, None] * scale[:, None, :])
         precision = np.linalg.pinv(correlation, rtol=1e-12, hermitian=True)
         return np.asarray(np.einsum("ti,tij,tj->t", errors, precision, errors))
 

@@ -22,6 +22,7 @@ from ..distributions.base import Noise
 from ..filtering.engine import SLICE_SECONDS
 from ..filtering.progress import Progress
 from ..model import CompiledModel
+from ..model.geometry import FLAT
 from ..model.law import keys, variables
 from ..model.layout import DT
 from ..model.pace import Pace
@@ -147,7 +148,7 @@ class Swarm:
             n_states=layout.n_states + len(self._space),
             row_len=layout.row_len,
             n_observed=layout.n_observed,
-            angles=(),
+            geometry=FLAT,
             n_particles=self._n_particles,
             resampling="systematic",
             threshold=0.5,

@@ -28,7 +28,6 @@ from ..model.law import Law
 from ..model.layout import K
 from ..particle.forecasting import side_seed
 from ..particle.posterior import PosteriorEngine
-from ..trace import wrap_angle
 from .laws import Laws
 
 _FORECAST_DRAWS = 100_000
@@ -115,7 +114,7 @@ class GridEngine(PosteriorEngine):
         if estimate is None:
             return self._original
         model = self.model
-        prior = Law("initial", MultivariateNormal(*estimate)).with_angles(self.layout.angles)
+        prior = Law("initial", MultivariateNormal(*estimate)).with_geometry(self.layout.geometry)
         laws = [prior, *model.laws[1:]]
         return self._native_for(CompiledModel(self.layout, laws, model.parameters, model.values))
 
@@ -138,9 +137,8 @@ class GridEngine(PosteriorEngine):
         return list(lines), np.array(spacings), inside, masses.reshape([*map(len, lines)])
 
     def points(self) -> tuple[Floats, Floats]:
-        (lines, _, _, masses), angles = self.table(), self.layout.angles
-        states = [wrap_angle(line) if i in angles else line for i, line in enumerate(lines)]
-        return product(states).T, masses.ravel()
+        lines, _, _, masses = self.table()
+        return self.layout.geometry.point(product(lines).T), masses.ravel()
 
     def quantiles(self, levels: Floats, trails: Floats | None = None) -> Floats:
         """Now, or at each row of a smoother's `trails`."""

@@ -84,7 +84,7 @@ class PointMassFilter(PosteriorFilter[PointMassResult, PointMassResult], tag="Po
         chosen = chosen_states(states, self._driver.layout.names)
         engine = self._driver.current()
         if engine.table()[3].size == 1:
-            return Cloud(*engine.points(), engine.layout.angles).marginal(chosen).density(points)
+            return Cloud(*engine.points(), engine.layout.geometry).marginal(chosen).density(points)
         flat, shape = places(points, len(chosen))
         return _density(engine, flat.T, chosen).reshape(shape)[()]
 

@@ -94,7 +94,7 @@ def _mixes(law: Law) -> bool:
 def _scout(law: Law) -> list[Expr]:
     """A draw from each component of a `Mixture` equally often, however rare; and its log-weight."""
     *draws, last = (formulas(part).evened() for part in law.parts)
-    even = Law(law.role, last, draws, law.angles)
+    even = Law(law.role, last, draws, law.geometry)
     drawn = even.sample(Noise())
     if not _mixes(law):
         return [*drawn, ZERO]

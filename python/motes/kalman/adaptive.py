@@ -159,10 +159,9 @@ class AdaptiveEngine(LearningEngine):
 
         def laws(noise: bool) -> list[_core.GaussianLaw]:
             prior, *rest = _with_means(model, drift, bias)
-            return [
-                native_law(prior, 0, layout.row_keys, Taylor()),
-                *(native_law(law, size, layout.row_keys, Taylor(), noise=noise) for law in rest),
-            ]
+            native = partial(native_law, row_keys=layout.row_keys, rule=Taylor())
+            later = [native(law, size, noise=noise, geometry=layout.geometry) for law in rest]
+            return [native(prior, 0), *later]
 
         def step(noise: bool) -> _core.GaussianStep:
             found = model.shared(("adaptive", noise, *stds.tolist()), lambda: laws(noise))
@@ -221,7 +220,7 @@ def _extended(law: Law, shifts: dict[int, Expr], added: Sequence[Expr], noise: E
     rows, columns = form.factor.shape
     factor: Any = np.full((rows + len(added), columns + noise.shape[1]), ZERO)
     factor[:rows, :columns], factor[rows:, columns:] = form.factor, noise
-    extended = law.with_angles(law.angles)
+    extended = law.with_geometry(law.geometry)
     extended.size = len(factor)
     extended.gaussian_form = GaussianForm([*mean, *added], factor, form.n_noises)
     return extended

@@ -119,14 +119,14 @@ class GaussianEngine(Engine):
         n = self.layout.n_states
         # A linear law's noise does not depend on the spread of the state.
         plain = np.zeros((n, n)) if self.model.observation.is_linear_gaussian(n) else None
-        noises = np.array(
-            [
-                self.step.observation_at(
-                    mean, constant_factor(cov) if plain is None else plain, row
-                ).noise
-                for mean, cov, row in zip(means, covs, rows, strict=True)
-            ]
-        )
+        lines = [
+            self.step.observation_at(mean, constant_factor(cov) if plain is None else plain, row)
+            for mean, cov, row in zip(
+                means, self.layout.geometry.of_offsets(means, covs), rows, strict=True
+            )
+        ]
+        values, noises = np.array([it.mean for it in lines]), np.array([it.noise for it in lines])
+        noises = self.layout.observed_geometry.embedded(values, noises)
         return np.asarray(noises @ noises.swapaxes(1, 2))
 
     def snapshot(self) -> Record:

@@ -29,7 +29,8 @@ from ..distributions.algebra import (
 from ..distributions.factor import constant_factor, traced_factor
 from ..distributions.interface import formulas
 from ..model import CompiledModel
-from ..model.law import Law, keys, variables, wrapped
+from ..model.geometry import FLAT
+from ..model.law import Law, keys, variables
 from ..trace import (
     Expr,
     apply,
@@ -52,13 +53,15 @@ _MOST_POINTS = 250
 class Gradient:
     """Of some series' rows, each with the number of the first row that counts.
 
-    ValueError if the rule has too many points. One thread at a time may use it.
+    ValueError for too many points, or for quaternions. One thread at a time may use it.
     """
 
     def __init__(
         self, model: CompiledModel, rule: Rule, series: Sequence[tuple[Floats, int]]
     ) -> None:
         self._parameters, self._series, layout = model.parameters, series, model.layout
+        if layout.quaternions or layout.observed_quaternions:
+            raise ValueError("a model with quaternions has no exact gradient")
         n, m, longest = layout.n_states, layout.n_observed, max(len(rows) for rows, _ in series)
         require_memory(
             16 * longest * (4 * n * n + 5 * m * (n + 2)), f"the gradient on {longest:,} rows"
@@ -85,7 +88,7 @@ def agree(own: float, filtered: float) -> bool:
 def is_linear(model: CompiledModel) -> bool:
     """Whether every rule is exact on it, so that its stages are plain matrices."""
     layout = model.layout
-    if layout.angles or layout.observed_angles:
+    if not layout.geometry == layout.observed_geometry == FLAT:
         return False
     return model.shared(
         "matrices", lambda: all(_is_linear(law, layout.n_states) for law in model.laws)
@@ -192,7 +195,7 @@ def _checked(law: Law, mean: list[Expr]) -> list[Expr]:
 
 def _noise(law: Law) -> Exprs:
     """The covariance given the draws. A factor's derivative is infinite where it is singular."""
-    if law.draws or law.angles:
+    if law.draws or law.geometry.angles:
         return _times(law.gaussian_form.factor, law.gaussian_form.factor.T)
     return formulas(law.distribution).cov()
 
@@ -223,7 +226,11 @@ def _moments(law: Law, n: int, rule: Rule) -> tuple[list[Expr], Exprs, Exprs]:
         cov = _sum(cov, matrix([[0.5 * inner(a.flat, b.T.flat) for b in bends] for a in bends]))
     found = vector(substitute([*value, *cov.flat, *cross[:n].flat], dict.fromkeys(draws, ZERO)))
     mean, cov, cross = np.split(found, [law.size, law.size + cov.size])
-    return wrapped(list(mean), law.angles), cov.reshape(law.size, -1), cross.reshape(n, law.size)
+    return (
+        law.geometry.traced_point(list(mean)),
+        cov.reshape(law.size, -1),
+        cross.reshape(n, law.size),
+    )
 
 
 def _by_points(law: Law, n: int, rule: PointRule) -> tuple[list[Expr], Exprs, Exprs]:
@@ -242,12 +249,7 @@ def _by_points(law: Law, n: int, rule: PointRule) -> tuple[list[Expr], Exprs, Ex
         at = dict(zip(keys("x", n) + keys("noise", form.n_noises), point, strict=True))
         outputs.append(substitute(entries, at))
     values, noises, factors = np.split(matrix(outputs), [size, size + size * size], axis=1)
-    gaps = matrix(
-        [
-            wrapped([a - b for a, b in zip(row, values[0], strict=True)], law.angles)
-            for row in values
-        ]
-    )
+    gaps = matrix([law.geometry.traced_residual(row, values[0]) for row in values])
     shift = [inner(shares, column) for column in gaps.T]
     gaps = matrix([[gap - mean for gap, mean in zip(row, shift, strict=True)] for row in gaps])
     cov_shares = [shares[0] + extra, *shares[1:]]
@@ -260,7 +262,7 @@ def _by_points(law: Law, n: int, rule: PointRule) -> tuple[list[Expr], Exprs, Ex
     if further and any(kind in ("x", "noise") for kind, _ in symbols(form.factor)):
         lean = vector(inner(shares, it) - it[0] for it in factors.T).reshape(form.factor.shape)
         noise = _sum(noise, _times(lean, lean.T) * const(further))
-    mean = wrapped([centre + it for centre, it in zip(values[0], shift, strict=True)], law.angles)
+    mean = law.geometry.traced_add(values[0], shift)
     return mean, _sum(noise, _times(gaps.T, weighed)), _times(offsets, weighed)
 
 

@@ -15,10 +15,12 @@ from .. import _core
 from .._arguments import Floats
 from .._memory import require_memory
 from ..distributions.algebra import ZERO, inner, total
+from ..model.geometry import FLAT, Geometry
 from ..model.law import Law, keys
 from ..trace import Expr, Key, compile_program, is_affine, jacobian, substitute, symbol, symbols
 from ..trace.graph import walk
-from .rules import PointRule, Rule
+from .chart import Chart, first_order_terms
+from .rules import PointRule, Rule, Taylor
 
 #: An angle that is computed with these alone never jumps by a whole turn.
 _CONTINUOUS = frozenset(
@@ -28,19 +30,39 @@ _CONTINUOUS = frozenset(
 
 
 def native_law(
-    law: Law, n_states: int, row_keys: Sequence[Key], rule: Rule, *, noise: bool = True
+    law: Law,
+    n_states: int,
+    row_keys: Sequence[Key],
+    rule: Rule,
+    *,
+    noise: bool = True,
+    geometry: Geometry = FLAT,
 ) -> _core.GaussianLaw:
-    """Without `noise`, the law is its mean with each draw at the draw's mean."""
+    """Without `noise`, the law is its mean with each draw at the draw's mean.
+
+    `geometry` is that of the `n_states` that it reads.
+    """
     form, states = law.gaussian_form, keys("x", n_states)
     value, draws = form.mean, keys("noise", form.n_noises)
     sources: list[list[Expr]] = form.factor.T.tolist()
     if not noise:
         value, draws, sources = substitute(value, dict.fromkeys(draws, ZERO)), [], []
     fixed, varying = _split(sources, {*states, *draws})
+    turns = law.geometry.quaternions or any(
+        ("x", i) in law.symbols for i in geometry.in_quaternions
+    )
+    chart = None
+    if turns and not states + draws:
+        rule = Taylor()
+    elif turns and rule != Taylor():
+        chart = Chart(n_states, geometry, law.geometry)
+        value, fixed, varying = chart.law(value, fixed, varying, draws)
 
     def build(
         rows: list[list[Expr]], zeroed: list[Key], order: int = 0, points: Any = None
     ) -> _core.GaussianLaw:
+        if turns:
+            rows = chart.terms(rows) if chart else first_order_terms(rows, geometry, law.geometry)
         entries = [entry for row in rows for entry in row]
         reads_state = order > 0 or points is not None
         constants, formulas = _terms(entries, zeroed, [*row_keys, *states * reads_state])
@@ -48,23 +70,26 @@ def native_law(
             n_states=n_states,
             constants=constants.reshape(len(rows), law.size),
             formulas=formulas,
-            angles=law.angles,
+            geometry=law.geometry,
             order=order,
             n_draws=len(draws),
             points=points,
         )
 
     # Every rule is exact on a linear law, and so needs no more than its matrices.
-    if not varying and is_affine(value, states + draws):
+    if not (turns or varying) and is_affine(value, states + draws):
         return build([value, *jacobian(value, states + draws).T.tolist(), *fixed], states + draws)
     if isinstance(rule, PointRule):
-        jumps = [i for i in law.angles if any(n.op not in _CONTINUOUS for n in walk([value[i]]))]
+        jumps = [
+            i for i in law.geometry.angles if any(n.op not in _CONTINUOUS for n in walk([value[i]]))
+        ]
         straight = _straight_part(value, jumps, states)
         curved = [
             v if part is ZERO else v - part for v, part in zip(value, straight[0], strict=True)
         ]
         outputs = [*curved, *(entry for source in varying for entry in source)]
-        program = compile_program(outputs, states + draws, row_keys)
+        outputs, shared = chart.at_points(outputs) if chart else (outputs, [])
+        program = compile_program(outputs, states + draws, [*row_keys, *shared])
         chosen = rule.points(d := n_states + len(draws))
         count = 2 * len(chosen.weights) + 2 * d
         # The law, the step and the filter each have their own working space.

@@ -11,11 +11,12 @@ from .. import _core
 from .._arguments import Floats
 from .._core import StepFailure
 from ..model import CompiledModel
+from ..model.geometry import FLAT
 from ..model.law import Law
 from .laws import native_law
 from .rules import PointRule, Rule, Taylor, Unscented
 
-#: A mean (n,) and a factor L (n, any), whose L L' is the covariance.
+#: A mean (n,) and a factor L (n, any), whose L L' is the covariance of offsets from it.
 Gaussian = tuple[Floats, Floats]
 
 
@@ -98,8 +99,8 @@ class GaussianStep:
                     f"{name} needs the mean and covariance of the {law.role}, but {reason}. "
                     "Use ParticleFilter, which needs neither"
                 )
-            n_states = layout.n_states * (law is not model.initial)
-            laws.append(native_law(law, n_states, layout.row_keys, self._rule, noise=noise))
+            n, read = (0, FLAT) if law is model.initial else (layout.n_states, layout.geometry)
+            laws.append(native_law(law, n, layout.row_keys, self._rule, noise=noise, geometry=read))
         return laws
 
     def start(self, row: Floats) -> Gaussian:
@@ -158,7 +159,7 @@ class GaussianStep:
             )
         units = self._rule.points(len(mean) + law.gaussian_form.n_noises).units
         offsets = (factor @ units[: factor.shape[1]]).T
-        points = np.concatenate([mean + offsets, mean - offsets])
+        points = self.model.layout.geometry.add(mean, np.concatenate([offsets, -offsets]))
         cause = self.model.diagnose(law, points, row, "moments")
         return (
             f"{cause or f'the {law.role} gives NaN or infinity'} "

@@ -24,6 +24,15 @@ from .rules import Rule, Taylor, Unscented
 from .step import GaussianStep
 
 _RULES: dict[str, Rule] = {"extended": Taylor(), "unscented": Unscented()}
+#: What all modes have in common.
+_ALIKE = (
+    "n_states",
+    "n_observed",
+    "angles",
+    "observed_angles",
+    "quaternions",
+    "observed_quaternions",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -138,7 +147,6 @@ class SwitchingEngine(LearningEngine):
             (initial / initial.sum()).tolist(),
             method,
             kept,
-            layout.observed_angles,
         )
         n, pacer = layout.n_states, layout.pace.pacer(layout, NO_VALUES) if layout.pace else None
         shapes = {"mean": (n,), "cov": (n, n), "mode_probabilities": (len(modes),)}
@@ -177,7 +185,7 @@ def _checked_modes(models: Sequence[Model]) -> tuple[Model, ...]:
         raise TypeError(f"models must be a list with one motes.Model for each mode, not {models!r}")
     for mode, model in enumerate(models):
         compiled(model)
-        for name in ("n_states", "n_observed", "angles", "observed_angles"):
+        for name in _ALIKE:
             if (own := getattr(model, name)) != (first := getattr(models[0], name)):
                 advice = (
                     "; write every mode in the largest state, and let a mode's transition set the "

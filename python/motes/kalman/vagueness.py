@@ -31,6 +31,8 @@ class VaguenessWatch(Watch):
         self._rows = 2 * layout.n_states + 2
         #: The largest variance so far of each observed value's prediction.
         self._widest = np.zeros(layout.n_observed)
+        #: A quaternion's component has no variance where it is near 1, whatever the prior.
+        self._unwatched = layout.observed_geometry.in_quaternions
 
     def review(self, columns: Columns, first_row: int) -> bool:
         start = int(not first_row)
@@ -40,6 +42,7 @@ class VaguenessWatch(Watch):
         variances = columns["innovation_cov"][seen].diagonal(axis1=1, axis2=2)
         widest = np.fmax(np.fmax.accumulate(variances), self._widest)
         lost = (widest / _WIDEST**2 > variances) & (variances > 0)
+        lost[:, self._unwatched] = False
         if not lost.any():
             self._rows, self._widest = self._rows - len(seen), widest[-1]
             return self._rows > 0

@@ -18,6 +18,7 @@ from .._records import Record, rebuild, record_of
 from ..distributions import Custom, Normal, StudentT, Uniform
 from ..filtering import driver_of
 from ..model import Model, Step
+from ..model.geometry import Geometry
 from ..particle import AdaptiveCount, Cluster, ParticleFilter, Recovery, resample
 from ..particle.cloud import Cloud
 from ..trace import lookup
@@ -89,7 +90,7 @@ class SingleCloud:
         drawn, copies = np.unique(
             resample(weights, size=_CLUSTER_DRAWS, seed=0), return_counts=True
         )
-        cloud = Cloud(particles[drawn], copies / _CLUSTER_DRAWS, angles=(2,), threads=1)
+        cloud = Cloud(particles[drawn], copies / _CLUSTER_DRAWS, Geometry(angles=(2,)), threads=1)
         return cloud.best_cluster(_CLUSTER_CELL)
 
     def _anywhere(self, step: Step) -> Any:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments import Floats, whole_number
-from .layout import Described, Layout, component_indices, state_names
+from .geometry import component_indices
+from .layout import Described, Layout, state_names
 
 
 @dataclass(frozen=True, eq=False)

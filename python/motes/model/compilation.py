@@ -11,8 +11,9 @@ from .._arguments import Floats, whole_number
 from ..distributions.base import Noise
 from ..distributions.continuous import Point
 from ..trace import Expr, Key, compile_program, substitute
+from .geometry import Geometry, component_indices
 from .law import Law, keys, variables
-from .layout import Layout, component_indices, state_names
+from .layout import Layout, state_names
 from .parameters import NO_PARAMETERS, NO_VALUES, Parameters
 from .previous import carrying, states_read
 
@@ -49,6 +50,8 @@ class CompiledModel:
         *,
         angles: Any = (),
         observed_angles: Any = (),
+        quaternions: Any = (),
+        observed_quaternions: Any = (),
         names: Any = None,
         n_inputs: int | None = None,
         stacks: Mapping[str, int] | None = None,
@@ -70,15 +73,19 @@ class CompiledModel:
         for law in (initial, transition):
             if reason := law.why_no_sample():
                 raise ValueError(f"the {law.role} must be able to draw, but {reason}")
+        own = Geometry.checked(angles, quaternions, n_states)
+        seen = Geometry.checked(
+            observed_angles, observed_quaternions, observation.size, "observed_"
+        )
         layout = Layout(
             n_states=n_states,
             n_observed=observation.size,
             n_inputs=max(law.inputs_touched for law in laws) if n_inputs is None else n_inputs,
             names=state_names(names, n_states),
-            angles=component_indices("angles", angles, n_states, "state"),
-            observed_angles=component_indices(
-                "observed_angles", observed_angles, observation.size, "observation"
-            ),
+            angles=own.angles,
+            observed_angles=seen.angles,
+            quaternions=own.quaternions,
+            observed_quaternions=seen.quaternions,
             input_readers=frozenset(law.role for law in laws if law.inputs_read),
             stacks=stacks or {},
             pace=transition.pace,
@@ -91,8 +98,8 @@ class CompiledModel:
             laws, layout = carrying(laws, layout, read)
         if layout.diffuse and (layout.angles or layout.observed_angles):
             raise ValueError("a model with angles cannot have a diffuse start")
-        turning = (layout.angles, layout.angles, layout.observed_angles)
-        return cls(layout, list(map(Law.with_angles, laws, turning)))
+        geometries = layout.geometry, layout.geometry, layout.observed_geometry
+        return cls(layout, list(map(Law.with_geometry, laws, geometries)))
 
     def with_values(self, values: Floats) -> CompiledModel:
         """They have been checked."""

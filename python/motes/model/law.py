@@ -22,12 +22,12 @@ from ..distributions.algebra import Exprs, inner, total, vector
 from ..distributions.base import Check, Noise, Outcome
 from ..distributions.continuous import Point
 from ..distributions.foreign import adopted
-from ..distributions.interface import Use, formulas
+from ..distributions.interface import Formulas, Use, formulas
+from ..distributions.rotations import rotation_score, with_one_sign
 from ..errors import TraceError
 from ..trace import (
     Expr,
     Key,
-    apply,
     call_traced,
     compile_program,
     drawn_from,
@@ -39,6 +39,7 @@ from ..trace import (
     symbols,
     traced_array,
 )
+from .geometry import FLAT, Geometry
 from .pace import Pace
 from .step import Step, sampled_draws
 
@@ -51,15 +52,9 @@ def variables(kind: str, count: int) -> list[Expr]:
     return [symbol(kind, index) for index in range(count)]
 
 
-def wrapped(values: Sequence[Expr], angles: Sequence[int]) -> list[Expr]:
-    return [
-        apply("wrap", value) if index in angles else value for index, value in enumerate(values)
-    ]
-
-
 @dataclass(frozen=True, eq=False)
 class GaussianForm:
-    """A law as `mean + factor @ e`, with e standard normal; angles are not wrapped.
+    """A law as `mean + factor @ e`, with e standard normal; as plain numbers, before any geometry.
 
     Each `step.draw` is replaced by the Gaussian with its mean and covariance, written in the
     standard normal symbols ("noise", i). Both `mean` and `factor` may depend on those.
@@ -75,7 +70,7 @@ class Law(Recordable, tag="Law"):
 
     Attributes:
         role: the function's name in messages, such as "transition".
-        angles: the components that are angles.
+        geometry: that of its values.
         pace: how long a step may be, if it is a transition that cannot take every `dt` in one.
     """
 
@@ -84,14 +79,14 @@ class Law(Recordable, tag="Law"):
         role: str,
         distribution: Distribution,
         draws: Sequence[Distribution] = (),
-        angles: Sequence[int] = (),
+        geometry: Geometry = FLAT,
         pace: Pace | None = None,
     ) -> None:
         self.role = role
         self.pace = pace
         self.distribution = distribution
         self.draws = list(draws)
-        self.angles = tuple(angles)
+        self.geometry = geometry
         self.size = distribution.size
         #: How many inputs the function took from `step.u`, whether or not it then used them.
         self.inputs_touched = 0
@@ -129,11 +124,11 @@ class Law(Recordable, tag="Law"):
             return cls.trace("initial", initial, None, n_inputs)
         return cls("initial", as_distribution("initial", initial))
 
-    def with_angles(self, angles: Sequence[int]) -> Law:
+    def with_geometry(self, geometry: Geometry) -> Law:
         law = Law.__new__(Law)
         vars(law).update(vars(self))
-        law.angles = tuple(angles)
-        if law.angles != self.angles:
+        law.geometry = geometry
+        if geometry != self.geometry:
             vars(law).pop("gaussian_form", None)
         return law
 
@@ -176,9 +171,9 @@ class Law(Recordable, tag="Law"):
         return sorted(index for (_, index), read in labels.items() if not read.isdisjoint(labels))
 
     def sample(self, noise: Noise) -> list[Expr]:
-        """A draw, with its angles wrapped."""
+        """A draw, as a point of its geometry."""
         draws = self.sampled_draws(noise)
-        return wrapped(_with(formulas(self.distribution).sample(noise), draws), self.angles)
+        return self.geometry.traced_point(_with(formulas(self.distribution).sample(noise), draws))
 
     def log_density(self, values: Sequence[Expr], noise: Noise, *, gaps: bool = False) -> Expr:
         """The log-density of `values`; with `gaps`, of those that are not NaN.
@@ -186,17 +181,17 @@ class Law(Recordable, tag="Law"):
         It is conditional on the law's own draws, if it has any. Since those are made afresh, its
         exponential is an unbiased estimate of the density.
         """
-        outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, self.angles)
-        score = formulas(self.distribution).log_density(outcome)
+        outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, self.geometry.angles)
+        score = rotation_score(self.distribution, outcome, self.geometry.quaternions)
         return _with([score], self.sampled_draws(noise))[0]
 
     @cached_property
     def gaussian_form(self) -> GaussianForm:
         """Needs `why_no_moments()` to be None."""
         replaced, n_noises = self._gaussian_draws()
-        law = formulas(self.distribution)
-        factor = law.factor(self.angles)
-        entries = _with([*law.mean(self.angles), *factor.flat], replaced)
+        law, angles = self._averaged(), self.geometry.angles
+        factor = law.factor(angles)
+        entries = _with([*law.mean(angles), *factor.flat], replaced)
         return GaussianForm(
             entries[: self.size], vector(entries[self.size :]).reshape(factor.shape), n_noises
         )
@@ -207,11 +202,15 @@ class Law(Recordable, tag="Law"):
         for draw in self.draws:
             for value in _with(formulas(draw).mean(), replaced):
                 replaced["draw", len(replaced)] = value
-        return _with(formulas(self.distribution).mean(self.angles), replaced)
+        return _with(self._averaged().mean(self.geometry.angles), replaced)
+
+    def _averaged(self) -> Formulas:
+        """Its distribution, with moments that take q and -q for one rotation."""
+        return formulas(with_one_sign(self.distribution, self.geometry.quaternions))
 
     def is_linear_gaussian(self, n_states: int) -> bool:
         """Whether it is exactly A x + b + L e, with A, b and L depending on the row alone."""
-        if not all(formulas(part).is_gaussian for part in self.parts):
+        if self.geometry.quaternions or not all(formulas(it).is_gaussian for it in self.parts):
             return False
         form = self.gaussian_form
         random = keys("x", n_states) + keys("noise", form.n_noises)
@@ -255,9 +254,19 @@ class Law(Recordable, tag="Law"):
                 checks += own.needs("density") + own.gap_checks(outcome)
             elif use == "moments":
                 checks = [check for check in checks if check.for_moments] + own.needs("moments")
+            if part is self.distribution and (use == "moments" or isinstance(part, Point)):
+                checks += self._length_checks()
             if cause := self._fault(own.arguments, checks, states, row_keys, row, values):
                 return cause
         return None
+
+    def _length_checks(self) -> list[Check]:
+        mean = self._averaged().mean() if self.geometry.quaternions else []
+        complaint = "the quaternion at index {} has length 0; the identity is [1, 0, 0, 0]"
+        return [
+            Check(inner(mean[block], mean[block]) > 0, complaint.format(block.start))
+            for block in self.geometry.blocks
+        ]
 
     def _raised(
         self, states: Floats, row_keys: Sequence[Key], row: Floats, use: str, values: Floats | None
@@ -340,11 +349,13 @@ class Law(Recordable, tag="Law"):
         return replaced, count
 
     def _to_record(self) -> Record:
-        return {
+        # Only where there are any, so that a version without them refuses those files alone.
+        quaternions = {"quaternions": it} if (it := self.geometry.quaternions) else {}
+        return quaternions | {
             "role": self.role,
             "distribution": self.distribution,
             "draws": self.draws,
-            "angles": self.angles,
+            "angles": self.geometry.angles,
             "pace": self.pace,
         }
 
@@ -354,7 +365,9 @@ class Law(Recordable, tag="Law"):
             isinstance(part, Distribution) for part in [record["distribution"], *record["draws"]]
         ):
             raise ValueError("a law must be made of distributions")
-        return cls(**record)
+        rest = dict(record)
+        geometry = Geometry(tuple(rest.pop("angles")), tuple(rest.pop("quaternions", ())))
+        return cls(**rest, geometry=geometry)
 
 
 class LawMaker(ABC):

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from .._arguments import whole_number
 from ..trace import Key
+from .geometry import Geometry
 
 if TYPE_CHECKING:
     from .pace import Pace
@@ -25,6 +25,8 @@ class Layout:
     names: tuple[str, ...]
     angles: tuple[int, ...] = ()
     observed_angles: tuple[int, ...] = ()
+    quaternions: tuple[int, ...] = ()
+    observed_quaternions: tuple[int, ...] = ()
     #: Which of "initial", "transition" and "observation" read the inputs.
     input_readers: frozenset[str] = frozenset({"transition", "observation"})
     #: The number of rows in each matrix that is stacked over time.
@@ -55,6 +57,19 @@ class Layout:
             )
 
     @cached_property
+    def geometry(self) -> Geometry:
+        return Geometry(self.angles, self.quaternions)
+
+    @cached_property
+    def observed_geometry(self) -> Geometry:
+        return Geometry(self.observed_angles, self.observed_quaternions)
+
+    @cached_property
+    def labels(self) -> dict[str, Any]:
+        """The fields that tell a result what its states are."""
+        return {"names": self.names, "angles": self.angles, "quaternions": self.quaternions}
+
+    @cached_property
     def inputs(self) -> slice:
         return slice(HEAD, HEAD + self.n_inputs)
 
@@ -77,15 +92,6 @@ class Layout:
             *inputs,
             *(("y", index) for index in range(self.n_observed)),
         ]
-
-
-def component_indices(name: str, indices: Any, size: int, what: str) -> tuple[int, ...]:
-    if isinstance(indices, str) or not isinstance(indices, Iterable):
-        raise TypeError(f"{name} must be a list of indices such as [2], not {indices!r}")
-    checked = [whole_number(f"an index in {name}", index, -size) for index in indices]
-    if checked and max(checked) >= size:
-        raise ValueError(f"{name} has the index {max(checked)}, but the {what} has size {size}")
-    return tuple(sorted({index % size for index in checked}))
 
 
 def state_names(names: Any, n_states: int) -> tuple[str, ...]:
@@ -134,6 +140,16 @@ class Described:
     def observed_angles(self) -> tuple[int, ...]:
         """The observed values that are angles, in radians."""
         return self._layout.observed_angles
+
+    @property
+    def quaternions(self) -> tuple[int, ...]:
+        """The states at which a unit quaternion (w, x, y, z) starts."""
+        return tuple(index for index in self._layout.quaternions if index < self.n_states)
+
+    @property
+    def observed_quaternions(self) -> tuple[int, ...]:
+        """The observed values at which a quaternion starts."""
+        return self._layout.observed_quaternions
 
     def __setattr__(self, name: str, value: Any) -> None:
         if not name.startswith("_"):

@@ -29,8 +29,8 @@ from ..trace import (
     traced_array,
 )
 from .compilation import CompiledModel
+from .geometry import component_indices
 from .law import Law, variables
-from .layout import component_indices
 from .model import Model
 from .starts import stationary, without_infinities
 from .step import Step

@@ -38,6 +38,9 @@ class Model(Described, Recordable, tag="Model"):
         observation: `observation(x, step)` returns the distribution of the row's observation.
         angles: the states that are angles, in radians. They are kept in (-pi, pi].
         observed_angles: the observed values that are angles.
+        quaternions: each index i declares `x[i:i + 4]` a quaternion (w, x, y, z). It is kept at
+            unit length, and q and -q are one rotation.
+        observed_quaternions: likewise, among the observed values.
         names: one for each state, for plots and data frames.
         n_inputs: the length of `step.u`. It is inferred, unless a function uses `step.u` whole.
 
@@ -55,6 +58,8 @@ class Model(Described, Recordable, tag="Model"):
         *,
         angles: Sequence[int] = (),
         observed_angles: Sequence[int] = (),
+        quaternions: Sequence[int] = (),
+        observed_quaternions: Sequence[int] = (),
         names: Sequence[str] | None = None,
         n_inputs: int | None = None,
     ) -> None:
@@ -69,6 +74,8 @@ class Model(Described, Recordable, tag="Model"):
                 [prior, moving, seeing],
                 angles=angles,
                 observed_angles=observed_angles,
+                quaternions=quaternions,
+                observed_quaternions=observed_quaternions,
                 names=names,
                 n_inputs=n_inputs,
             )
@@ -149,8 +156,10 @@ class Model(Described, Recordable, tag="Model"):
         stacks = {name: whole_number(name, length) for name, length in record["stacks"].items()}
         model = CompiledModel.assemble(
             [initial, transition, observation],
-            angles=initial.angles,
-            observed_angles=observation.angles,
+            angles=initial.geometry.angles,
+            observed_angles=observation.geometry.angles,
+            quaternions=initial.geometry.quaternions,
+            observed_quaternions=observation.geometry.quaternions,
             names=record["names"],
             n_inputs=n_inputs,
             stacks=stacks,

@@ -31,6 +31,10 @@ def carrying(laws: Sequence[Law], layout: Layout, read: Sequence[int]) -> tuple[
     """The laws and the layout of a state that ends with the row before's components `read`."""
     initial, transition, observation = laws
     n, pace = initial.size, transition.pace
+    # A quaternion is carried whole.
+    turns = [range(start, start + 4) for start in layout.quaternions]
+    read = sorted({*read}.union(*(turn for turn in turns if {*turn} & {*read})))
+    geometry = layout.geometry.of([*range(n), *read])
     hidden = variables("x", n + len(read))[n:]
     copies = [symbol("x", index) for index in read]
     number = {}
@@ -51,10 +55,8 @@ def carrying(laws: Sequence[Law], layout: Layout, read: Sequence[int]) -> tuple[
         layout,
         n_states=n + len(read),
         names=(*layout.names, *(f"previous {layout.names[index]}" for index in read)),
-        angles=(
-            *layout.angles,
-            *(n + at for at, index in enumerate(read) if index in layout.angles),
-        ),
+        angles=geometry.angles,
+        quaternions=geometry.quaternions,
         pace=pace,
         carried=tuple(read),
     )

@@ -33,6 +33,7 @@ def series_rows(
     else:
         rows[:, layout.observed] = observations
     _refuse_infinity("y", observations)
+    _read_quaternions(layout, rows)
     return rows, origin
 
 
@@ -111,6 +112,7 @@ def next_row(layout: Layout, clock: Clock, y: Any, t: Any, u: Any) -> tuple[Floa
     if u is not None or layout.n_inputs:
         _put_inputs(layout, row, u, layout.input_readers)
     _put("y", y, row, layout.observed, "observes")
+    _read_quaternions(layout, row)
     return row, origin
 
 
@@ -145,6 +147,7 @@ def updated_row(layout: Layout, last: Floats, y: Any, u: Any) -> Floats:
     if u is not None or np.isnan(last[layout.inputs]).all():
         _put_inputs(layout, row, u, layout.input_readers & {"observation"})
     _put("y", y, row, layout.observed, "observes")
+    _read_quaternions(layout, row)
     return row
 
 
@@ -210,6 +213,18 @@ def _refuse_infinity(name: str, table: Floats) -> None:
         raise ValueError(
             f"{name} is infinite at row {row}, column {column}; use NaN for a missing value"
         )
+
+
+def _read_quaternions(layout: Layout, rows: Floats) -> None:
+    """Of one row or many. An observed quaternion is missing whole if any of it is."""
+    for block in layout.observed_geometry.blocks:
+        quaternions = np.atleast_2d(rows)[:, layout.observed][:, block]
+        quaternions[np.isnan(quaternions).any(axis=1)] = np.nan
+        for row in np.atleast_2d(rows)[~quaternions.any(axis=1), K][:1]:
+            raise ValueError(
+                f"y has a quaternion of length 0 at row {row:.0f}, column {block.start}; "
+                "use NaN for a missing value"
+            )
 
 
 def _check_stacks(layout: Layout, needed: int) -> None:

@@ -14,7 +14,7 @@ from .._records import Record
 from ..distributions.base import Noise
 from ..model import CompiledModel, Model
 from ..model.counts import totals_read
-from ..model.law import keys, wrapped
+from ..model.law import keys
 from ..trace import Expr, apply, substitute
 from .diagnosis import require_traced
 from .engine import CloudEngine
@@ -79,7 +79,7 @@ class LookAhead:
         if self.target == "draw":
             child = model.transition.sample(noise)
         else:
-            child = wrapped(model.transition.noiseless_mean(), model.layout.angles)
+            child = model.layout.geometry.traced_point(model.transition.noiseless_mean())
             for index in totals_read(model.observation):
                 child[index] = apply("rint", child[index])
         at_child = dict(zip(keys("x", model.layout.n_states), child, strict=True))

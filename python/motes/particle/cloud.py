@@ -15,6 +15,7 @@ from .. import _core
 from .._arguments import Floats, real_array, whole_number
 from ..distributions.factor import constant_factor
 from ..filtering.result import standard_deviations
+from ..model.geometry import FLAT, Geometry
 from ..trace import wrap_angle
 
 #: Pairs of points in one native call, so that Ctrl-C is heard within a fraction of a second.
@@ -33,7 +34,7 @@ class Cluster:
     """One hypothesis of a cloud that may hold several.
 
     Attributes:
-        mean: (n,), with angles wrapped.
+        mean: (n,), with angles wrapped and quaternions of unit length.
         cov: (n, n).
         mass: its share of the cloud's weight, from 0 to 1.
     """
@@ -97,23 +98,29 @@ def _lengths(name: str, value: ArrayLike, n: int) -> Floats:
 class Cloud:
     """`particles` (N, n) with `weights` (N,) that sum to 1, or with equal ones.
 
-    `moments` saves taking the mean and the covariance again where they are known.
+    `moments` saves taking the mean and the covariance again where they are known. Quaternions
+    are given the sign nearest their mean, and from there on the core takes them as plain numbers.
     """
 
     def __init__(
         self,
         particles: Floats,
         weights: Floats | None = None,
-        angles: Sequence[int] = (),
+        geometry: Geometry = FLAT,
         threads: int | None = None,
         moments: tuple[Floats, Floats] | None = None,
     ) -> None:
         count, self._n = particles.shape
-        self._columns = particles.T
+        self._weights = np.full(count, 1 / count) if weights is None else weights
+        self._geometry, self._rotations = geometry, np.empty(0)
+        if geometry.quaternions:
+            self._rotations = (
+                moments[0] if moments else geometry.mean_rotations(particles, self._weights)
+            )
+        self._columns = geometry.nearest(particles, self._rotations).T
         if not self._columns[0].flags.c_contiguous:
             self._columns = np.ascontiguousarray(self._columns)
-        self._weights = np.full(count, 1 / count) if weights is None else weights
-        self._angles, self._threads = list(angles), threads or _core.default_threads()
+        self._angles, self._threads = list(geometry.angles), threads or _core.default_threads()
         self.native = (self._columns, self._weights, self._angles, self._threads)
         if moments is not None:
             self.moments = moments
@@ -121,7 +128,7 @@ class Cloud:
     @cached_property
     def moments(self) -> tuple[Floats, Floats]:
         mean, cov = _core.cloud_moments(self.native)
-        return mean, cov.reshape(self._n, self._n)
+        return self._geometry.about(self._rotations, mean, cov.reshape(self._n, self._n))
 
     @cached_property
     def _ess(self) -> float:
@@ -131,8 +138,8 @@ class Cloud:
     def marginal(self, states: Sequence[int]) -> Cloud:
         if list(states) == list(range(self._n)):
             return self
-        angles = [place for place, state in enumerate(states) if state in self._angles]
-        return Cloud(self._columns[list(states)].T, self._weights, angles, self._threads)
+        geometry = self._geometry.of(states)
+        return Cloud(self._columns[list(states)].T, self._weights, geometry, self._threads)
 
     def quantiles(self, levels: Floats) -> Floats:
         """(*levels.shape, n): the least value with that share of the weight at or below it."""
@@ -143,14 +150,13 @@ class Cloud:
 
     def density(self, points: ArrayLike, bandwidth: ArrayLike | None = None) -> Floats:
         flat, shape = places(points, self._n)
-        widths = self._bandwidths(bandwidth)
+        flat, widths = self._geometry.nearest(flat, self._rotations), self._bandwidths(bandwidth)
         live = np.flatnonzero(widths > 0)
         values = np.ones(len(flat))
         if len(live):
             values = self.marginal(live.tolist())._density(flat[:, live], widths[live])
         # A state that every particle shares is a point mass, and has no density to spread.
-        gaps = flat - self.moments[0]
-        gaps[:, self._angles] = wrap_angle(gaps[:, self._angles])
+        gaps = Geometry(self._geometry.angles).difference(flat, self.moments[0])
         rounding = 1e-12 * np.abs(self.moments[0])
         values[(np.abs(gaps) > rounding)[:, widths == 0].any(axis=1)] = 0.0
         return values.reshape(shape)[()]
@@ -159,8 +165,7 @@ class Cloud:
         widths, mode = self._bandwidths(bandwidth), self.moments[0].copy()
         if len(live := np.flatnonzero(widths > 0)):
             mode[live] = self.marginal(live.tolist())._mode(widths[live])
-        mode[self._angles] = wrap_angle(mode[self._angles])
-        return mode
+        return self._geometry.point(mode)
 
     def best_cluster(self, cell_size: ArrayLike | None = None) -> Cluster:
         mean, cov = self.moments
@@ -172,7 +177,8 @@ class Cloud:
             if (std > 1e6 * sizes).any():
                 raise ValueError(f"cell_size {sizes} is too small for a cloud whose std is {std}")
         mass, (mean, cov) = _core.best_cluster(self.native, mean, sizes)
-        return Cluster(mean, cov.reshape(self._n, self._n), mass)
+        centre, cov = self._geometry.point(mean), cov.reshape(self._n, self._n)
+        return Cluster(*self._geometry.about(centre, mean, cov), mass)
 
     def _cell_sizes(self, std: Floats) -> Floats:
         used = np.flatnonzero(std > 0)

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..distributions import (
-    MultivariateNormal,
-)
+from ..distributions import Distribution, MultivariateNormal
 from ..distributions.algebra import ONE, inner, matrix, total, vector
 from ..distributions.base import Noise, Outcome
 from ..distributions.continuous import Point
 from ..distributions.interface import formulas
+from ..distributions.rotations import is_approximate, rotation_score
 from ..model.law import Law, keys
 from ..trace import Expr, apply, is_affine, jacobian, substitute, symbols
 
@@ -29,8 +28,8 @@ def exact_log_density(
     It is NaN or +inf on a row where the noise vanishes, as it may when dt = 0. An angle's
     density is summed over all turns, unless `nearest_turn`.
     """
-    summed = () if nearest_turn else law.angles
-    outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, law.angles)
+    summed = () if nearest_turn else law.geometry.angles
+    outcome = (Outcome.with_gaps if gaps else Outcome.complete)(values, law.geometry.angles)
     distribution = law.distribution
     if any(kind == "draw" for kind, _ in symbols(formulas(distribution).arguments)):
         if gaussian := _as_gaussian(law):
@@ -42,14 +41,22 @@ def exact_log_density(
     for check in formulas(distribution).needs("density"):
         if check.holds.constant == 0:
             raise NoDensityError(check.complaint)
-    return formulas(distribution).log_density(outcome, dict.fromkeys(summed, ONE))
+    return _score(law, distribution, outcome, summed)
 
 
 def conditional_log_density(law: Law, values: Sequence[Expr], noise: Noise) -> Expr:
     """As `Law.log_density`, given the law's own draws, but exact for wide noise on an angle."""
-    outcome, radians = Outcome.complete(values, law.angles), dict.fromkeys(law.angles, ONE)
-    score = formulas(law.distribution).log_density(outcome, radians)
+    angles = law.geometry.angles
+    score = _score(law, law.distribution, Outcome.complete(values, angles), angles)
     return substitute([score], law.sampled_draws(noise))[0]
+
+
+def _score(law: Law, distribution: Distribution, outcome: Outcome, summed: Sequence[int]) -> Expr:
+    if law.role != "observation" and is_approximate(distribution, law.geometry.quaternions):
+        raise NoDensityError("a quaternion's noise is not Gaussian, so it has no known density")
+    return rotation_score(
+        distribution, outcome, law.geometry.quaternions, dict.fromkeys(summed, ONE)
+    )
 
 
 def _as_gaussian(law: Law) -> MultivariateNormal | None:
@@ -64,7 +71,7 @@ def _as_gaussian(law: Law) -> MultivariateNormal | None:
     slopes = vector(substitute(jacobian(form.mean, noises), silent)).reshape(law.size, -1)
     root = np.hstack([slopes, form.factor])
     live = sum(any(entry.constant != 0 for entry in column) for column in root.T)
-    if live < law.size:
+    if live < law.size - len(law.geometry.quaternions):
         raise NoDensityError("it has fewer noises than components, so it has no density")
     indices = range(law.size)
     lower = [[inner(root[i], root[j]) for j in range(i + 1)] for i in indices]
@@ -81,7 +88,7 @@ def _added_draws_score(law: Law, outcome: Outcome, summed: Sequence[int]) -> Exp
     owners = [sorted(symbols([value]) & set(drawn)) for value in values]
     if not isinstance(law.distribution, Point) or not is_affine(values, drawn):
         return None
-    if sorted(owners) != [[key] for key in drawn]:
+    if sorted(owners) != [[key] for key in drawn] or law.geometry.quaternions:
         return None
     if any(
         check.holds.constant == 0 for draw in law.draws for check in formulas(draw).needs("density")
@@ -95,7 +102,7 @@ def _added_draws_score(law: Law, outcome: Outcome, summed: Sequence[int]) -> Exp
     for index, (value, (key,)) in enumerate(zip(values, owners, strict=True)):
         offset, slope = substitute([value, jacobian([value], [key])[0, 0]], silent)
         gap = outcome.values[index] - offset
-        if index in law.angles:
+        if index in law.geometry.angles:
             if law.why_no_moments():
                 return None
             centre = slope * [mean for draw in law.draws for mean in formulas(draw).mean()][key[1]]

@@ -17,7 +17,6 @@ from ..filtering.engine import Engine, Recorder, Watch
 from ..filtering.result import Result
 from ..filtering.smoothing import Smoothing
 from ..model import BatchModel, CompiledModel, compiled, layout_of
-from ..trace import wrap_angle
 from .callbacks import Callbacks
 from .cloud import Cloud, matched_draws
 from .collapse import RESAMPLING_ADVICE, SHARP_ADVICE, CollapseWatch
@@ -70,7 +69,7 @@ class CloudEngine(SampleEngine):
             n_states=layout.n_states,
             row_len=layout.row_len,
             n_observed=layout.n_observed,
-            angles=layout.angles,
+            geometry=layout.geometry,
             n_particles=whole_number("n_particles", self.n_particles, 1, _core.MAX_PARTICLES),
             resampling=settings["resampling"],
             threshold=settings["threshold"],
@@ -117,10 +116,10 @@ class CloudEngine(SampleEngine):
         return [CollapseWatch(self.n_particles, advice), CloudWatch(model)]
 
     def reset(self, mean: Floats, cov: Floats) -> None:
-        turn, angles = self.core.turn()[1], list(self.layout.angles)
-        states = matched_draws(mean, cov, self.n_particles, side_seed(self.seed, "reset", turn))
-        states[angles] = wrap_angle(states[angles])
-        self.core.start_with(self.seed, states)
+        turn = self.core.turn()[1]
+        seed = side_seed(self.seed, "reset", turn)
+        offsets = matched_draws(np.zeros_like(mean), cov, self.n_particles, seed)
+        self.core.start_with(self.seed, self.layout.geometry.add(mean, offsets.T).T.copy())
         # The rows to come must not draw the numbers of the first rows again.
         self.restore(self.snapshot() | {"turn": turn + 1})
 
@@ -134,7 +133,7 @@ class CloudEngine(SampleEngine):
         return self.core.ess()
 
     def cloud(self) -> Cloud:
-        return Cloud(*self.points(), self.layout.angles, self.threads, self.core.estimate())
+        return Cloud(*self.points(), self.layout.geometry, self.threads, self.core.estimate())
 
     def raise_alarm(self) -> None:
         """On evidence of a jump that the likelihood does not see. Only the effort changes."""
@@ -187,7 +186,9 @@ class CloudEngine(SampleEngine):
         )
         if (levels := task.options["levels"]) is None:
             return result
-        return replace(result, quantiles=draw_quantiles(result.trajectories, result.angles, levels))
+        return replace(
+            result, quantiles=draw_quantiles(result.trajectories, result.geometry, levels)
+        )
 
     def snapshot(self) -> Record:
         names = ("seed", "turn", "states", "weights", "tallies", "alarm_odds", "jumpers")

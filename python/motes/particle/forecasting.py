@@ -17,6 +17,7 @@ from ..errors import FilterError
 from ..filtering.forecast import Forecast
 from ..filtering.result import Estimates
 from ..model import BatchModel, CompiledModel, layout_of
+from ..model.geometry import Geometry
 from ..model.layout import K
 from ..model.rows import row_times
 from .callbacks import batch_states, batch_step
@@ -34,16 +35,16 @@ def equal_draws(weights: Floats, count: int, seed: int) -> NDArray[np.uint32]:
     return resample(weights, size=count, seed=seed).astype(np.uint32)
 
 
-def draw_quantiles(draws: Floats, angles: tuple[int, ...], levels: ArrayLike) -> Floats:
+def draw_quantiles(draws: Floats, geometry: Geometry, levels: ArrayLike) -> Floats:
     """Of equally weighted draws (T, N, n), as (T, *levels.shape, n)."""
     checked = quantile_levels("levels", levels)
-    found = [Cloud(row, None, angles).quantiles(checked) for row in draws]
+    found = [Cloud(row, None, geometry).quantiles(checked) for row in draws]
     return np.array(found).reshape(len(draws), *checked.shape, draws.shape[2])
 
 
-def draw_interval(draws: Floats, angles: tuple[int, ...], level: float) -> tuple[Floats, Floats]:
+def draw_interval(draws: Floats, geometry: Geometry, level: float) -> tuple[Floats, Floats]:
     reach = real_number("level", level, 0, 1, exclusive=True) / 2
-    ends = draw_quantiles(draws, angles, [0.5 - reach, 0.5 + reach])
+    ends = draw_quantiles(draws, geometry, [0.5 - reach, 0.5 + reach])
     return ends[:, 0], ends[:, 1]
 
 
@@ -55,30 +56,36 @@ class ParticleForecast(Forecast):
         draws: (S, N, n), the states; `draws[:, i]` is one future.
         observation_draws: (S, N, m), the observations of those futures.
         observed_angles: the observed values that are angles.
+        observed_quaternions: those at which a quaternion starts.
     """
 
     draws: Floats
     observation_draws: Floats
     observed_angles: tuple[int, ...] = ()
+    observed_quaternions: tuple[int, ...] = ()
+
+    @property
+    def _observed(self) -> Geometry:
+        return Geometry(self.observed_angles, self.observed_quaternions)
 
     def quantiles(self, levels: ArrayLike) -> Floats:
         """The states' quantiles: (S, n) for one level, and (S, len(levels), n) for a list."""
-        return draw_quantiles(self.draws, self.angles, levels)
+        return draw_quantiles(self.draws, self.geometry, levels)
 
     def observation_quantiles(self, levels: ArrayLike) -> Floats:
         """As `quantiles`, of the observations."""
-        return draw_quantiles(self.observation_draws, self.observed_angles, levels)
+        return draw_quantiles(self.observation_draws, self._observed, levels)
 
     def interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """The lower and upper ends, each (S, n), of the draws' central interval.
 
         An angle's interval surrounds its mean and is not wrapped.
         """
-        return draw_interval(self.draws, self.angles, level)
+        return draw_interval(self.draws, self.geometry, level)
 
     def observation_interval(self, level: float = 0.95) -> tuple[Floats, Floats]:
         """As `interval`, of the observations."""
-        return draw_interval(self.observation_draws, self.observed_angles, level)
+        return draw_interval(self.observation_draws, self._observed, level)
 
 
 class _NotDrawnError(AttributeError, ValueError):
@@ -128,31 +135,32 @@ def simulate_ahead(
         states[index] = current = move(current, row, index)
         if m and isinstance(model, CompiledModel):
             seen[index] = _observe(model, current, row, side_seed(seed, "observe", index))
-    fields: dict[str, Any] = {"times": row_times(rows, origin), "names": layout.names}
-    for prefix, draws, angles in (
-        ("", states, layout.angles),
-        ("observation_", seen, layout.observed_angles),
+    fields: dict[str, Any] = {"times": row_times(rows, origin), **layout.labels}
+    for prefix, draws, geometry in (
+        ("", states, layout.geometry),
+        ("observation_", seen, layout.observed_geometry),
     ):
         size = draws.shape[1]
         mean, cov = np.empty((steps, size)), np.empty((steps, size, size))
         for index in range(steps if size else 0):
-            mean[index], cov[index] = Cloud(draws[index].T, None, angles, threads).moments
+            mean[index], cov[index] = Cloud(draws[index].T, None, geometry, threads).moments
         fields |= {f"{prefix}mean": mean, f"{prefix}cov": cov}
         fields[f"{prefix}draws"] = draws.transpose(0, 2, 1)
     if not (finite := np.isfinite(fields["cov"]).all(axis=(1, 2))).all():
         raise FilterError(int(rows[np.argmin(finite), K]), "the states' covariance overflows")
-    fields |= {"angles": layout.angles, "observed_angles": layout.observed_angles}
+    fields["observed_angles"] = layout.observed_angles
+    fields["observed_quaternions"] = layout.observed_quaternions
     return StateForecast(**fields, reason=reason) if reason else ParticleForecast(**fields)
 
 
 def pooled(parts: Sequence[ParticleForecast]) -> ParticleForecast:
     """The futures of several forecasts of the same rows, as one."""
     first, fields = parts[0], vars(parts[0]).copy()
-    for prefix, angles in (("", first.angles), ("observation_", first.observed_angles)):
+    for prefix, geometry in (("", first.geometry), ("observation_", first._observed)):
         draws = np.concatenate([vars(part)[f"{prefix}draws"] for part in parts], axis=1)
         fields[f"{prefix}draws"] = draws
         if draws.size:
-            moments = zip(*(Cloud(row, None, angles).moments for row in draws), strict=True)
+            moments = zip(*(Cloud(row, None, geometry).moments for row in draws), strict=True)
             fields[f"{prefix}mean"], fields[f"{prefix}cov"] = map(np.array, moments)
     return type(first)(**fields)
 

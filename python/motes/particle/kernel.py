@@ -30,8 +30,8 @@ from .._memory import require_memory
 from ..distributions.algebra import inner, vector
 from ..distributions.base import Noise
 from ..distributions.factor import traced_factor
-from ..model.law import keys, variables, wrapped
-from ..model.layout import component_indices
+from ..model.geometry import Geometry, component_indices
+from ..model.law import keys, variables
 from ..trace import Expr, apply, compile_program, symbol
 from .resampling import check_weights
 
@@ -91,7 +91,7 @@ class Jitter:
 def jitter_program(
     jitter: Jitter,
     n_states: int,
-    angles: tuple[int, ...],
+    geometry: Geometry,
     counts: tuple[int, ...] = (),
     whole: tuple[int, ...] = (),
 ) -> _core.Program:
@@ -100,6 +100,7 @@ def jitter_program(
     The states in `counts` are reflected at 0, and those in `whole` are rounded.
     """
     x, mean = variables("x", n_states), variables("mean", n_states)
+    x = geometry.traced_nearest(x, mean)
     cov = vector(variables("cov", n_states**2)).reshape(n_states, n_states)
     root, _ = traced_factor(cov[np.ix_(jitter.states, jitter.states)], FLAT)
     draw, variance = jitter.draw()
@@ -109,7 +110,7 @@ def jitter_program(
         # therefore cannot be more than all of it.
         bandwidth = apply("min", bandwidth, variance**-0.5)
         pull = apply("sqrt", apply("max", 1.0 - variance * bandwidth * bandwidth, 0.0)) - 1.0
-        offsets = wrapped([a - b for a, b in zip(x, mean, strict=True)], angles)
+        offsets = geometry.traced_residual(x, mean)
         for index in jitter.states:
             moved[index] = x[index] + pull * offsets[index]
     for index, row in zip(jitter.states, root, strict=True):
@@ -119,7 +120,7 @@ def jitter_program(
         moved[index] = abs(moved[index]) if index in counts else moved[index]
         moved[index] = apply("rint", moved[index]) if index in whole else moved[index]
     shared = [("count", 0), *keys("mean", n_states), *keys("cov", n_states**2)]
-    return compile_program(wrapped(moved, angles), keys("x", n_states), shared)
+    return compile_program(geometry.traced_point(moved), keys("x", n_states), shared)
 
 
 def regularize(
@@ -158,12 +159,12 @@ def regularize(
     if plain.shape != (count,):
         raise ValueError(f"weights has shape {plain.shape}; ({count},) is needed, one a particle")
     jitter = Jitter.checked(n_states, kernel, bandwidth_scale, shrink, states)
-    circular = component_indices("angles", angles, n_states, "state")
+    geometry = Geometry.checked(angles, (), n_states)
     one_of("resampling", resampling, _core.RESAMPLING)
     size = count if size is None else whole_number("size", size, 0, _core.MAX_PARTICLES)
     require_memory(8 * (n_states + 2) * (count + size), f"regularizing to size={size:,}")
-    program, out = jitter_program(jitter, n_states, circular), np.empty((size, n_states))
-    options = circular, resampling, seed_bits(seed), thread_count(threads)
+    program, out = jitter_program(jitter, n_states, geometry), np.empty((size, n_states))
+    options = geometry, resampling, seed_bits(seed), thread_count(threads)
     try:
         _core.regularize(cloud, np.require(plain, requirements=["C", "A"]), program, *options, out)
     except ValueError:

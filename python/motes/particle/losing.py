@@ -13,7 +13,7 @@ from ..errors import warn
 from ..filtering.engine import Columns, Watch
 from ..filtering.losing import MISSED, LostWatch
 from ..model import CompiledModel
-from ..model.law import keys, variables, wrapped
+from ..model.law import keys, variables
 from ..trace import Expr, apply, symbol
 
 #: Rows that come one at a time are looked at this many together.
@@ -104,7 +104,7 @@ def _surprise(model: CompiledModel) -> Expr:
     """
     law, observed = model.observation, variables("y", model.layout.n_observed)
     form = law.gaussian_form
-    residuals = wrapped([y - mean for y, mean in zip(observed, form.mean, strict=True)], law.angles)
+    residuals = law.geometry.traced_residual(observed, form.mean)
     squares, widths, seen = [], [], [y == y for y in observed]
     for is_seen, residual, row in zip(seen, residuals, form.factor, strict=True):
         variance = inner(row, row)

@@ -150,7 +150,7 @@ class Recovery(Recordable, tag="Recovery"):
                 f"{model.layout.n_inputs} inputs; give the model a larger n_inputs"
             )
         law = starting_twice(law, model.layout.carried) if model.layout.carried else law
-        return law.with_angles(model.layout.angles)
+        return law.with_geometry(model.layout.geometry)
 
     def _program(self, model: CompiledModel) -> _core.Program:
         if self._destination is None:

@@ -35,6 +35,7 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
         law = Law.trace("proposal", proposal, model.n_states, model.n_inputs, y)
     if law.size != model.n_states:
         raise ValueError(f"proposal gives {law.size} states, but the model has {model.n_states}")
+    law = law.with_geometry(compiled(model).layout.geometry)
     try:
         _log_density(law, variables("next", law.size), Noise())
         reason = law.why_no_sample()
@@ -52,7 +53,7 @@ def trace_proposal(model: Model | BatchModel, proposal: Proposal | Law) -> Law:
             "proposal draws whole numbers, but the transition does not; "
             "a proposal must be able to reach every state that the transition can"
         )
-    return law.with_angles(model.angles)
+    return law
 
 
 def proposal_program(model: CompiledModel, proposal: Law) -> _core.Program:

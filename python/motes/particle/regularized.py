@@ -65,7 +65,9 @@ class RegularizedParticleFilter(ParticleFilter, tag="RegularizedParticleFilter")
             )
         self._jitter = Jitter.checked(layout.n_states, kernel, bandwidth_scale, shrink, chosen)
         counts = tuple(sorted({*whole, *drawn_counts(traced.transition)}))
-        program = jitter_program(self._jitter, layout.n_states, layout.angles, counts, tuple(whole))
+        program = jitter_program(
+            self._jitter, layout.n_states, layout.geometry, counts, tuple(whole)
+        )
         self._variant = Regularization(asdict(self._jitter), program)
         super().__init__(model, n_particles, **options)
 

@@ -27,7 +27,7 @@ class SampleEngine(PosteriorEngine):
         return self.points()[0]
 
     def cloud(self) -> Cloud:
-        return Cloud(*self.points(), self.layout.angles, self.threads)
+        return Cloud(*self.points(), self.layout.geometry, self.threads)
 
     def quantiles(self, levels: Floats) -> Floats:
         return self.cloud().quantiles(levels)

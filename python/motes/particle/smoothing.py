@@ -49,7 +49,7 @@ class SmoothedParticleResult(ParticleResult):
 
         An angle's interval surrounds its mean and is not wrapped.
         """
-        return draw_interval(self.trajectories, self.angles, level)
+        return draw_interval(self.trajectories, self.geometry, level)
 
     def _summary(self) -> list[str]:
         return [*super()._summary(), f"method: {self.method}"]
@@ -94,7 +94,7 @@ def trace_back(
     threads: int | None,
 ) -> SmoothedParticleResult:
     """Draw `count` trajectories. `history` is emptied on the way, to give its memory back."""
-    density, angles, last = _transition_density(model, moves), filtered.angles, len(rows) - 1
+    density, geometry, last = _transition_density(model, moves), filtered.geometry, len(rows) - 1
     paths, diversity = np.empty((len(rows), len(filtered.names), count)), np.empty(len(rows))
     mean, cov, sampled = filtered.mean.copy(), filtered.cov.copy(), np.zeros(len(rows), bool)
     stride = max(PAIRS_PER_CALL // (4 * count), 1)
@@ -104,7 +104,7 @@ def trace_back(
             if index == last:
                 choices = equal_draws(weights, count, seed)
             elif not isinstance(density, str):
-                cloud = Cloud(columns.T, weights, angles, threads).native
+                cloud = Cloud(columns.T, weights, threads=threads).native
                 link = (cloud, density, rows[index + 1], paths[index + 1], choices)
                 for done in range(0, moves, stride):
                     key = side_seed(seed, index, done)
@@ -114,7 +114,7 @@ def trace_back(
             shares = np.bincount(choices, minlength=len(weights)) / count
             diversity[index] = 1 / np.einsum("i,i", shares, shares)
             if index < last:
-                mean[index], cov[index] = Cloud(columns.T, shares, angles, threads).moments
+                mean[index], cov[index] = Cloud(columns.T, shares, geometry, threads).moments
             if filtered.resampled[index]:
                 choices = ancestors[choices]
             progress.show(len(rows) - index)

@@ -96,6 +96,11 @@ def why_no_forecasts(filter: Filter) -> str | None:
 
 def one_step(filter: Filter, series: Series, first: int, seed: int) -> Predictions:
     """Run `filter` over the series from its prior, and give its forecasts from row `first` >= 1."""
+    if driver_of(filter).layout.observed_quaternions:
+        raise ValueError(
+            "forecasts of an observed quaternion are not scored, as q and -q would differ; "
+            "use each filter's log_likelihood, or compare them on simulated paths"
+        )
     rows, y = np.arange(first, len(series)), series.y[first:]
     if len(y) and not why_no_forecasts(filter) and not _reports_innovations(filter):
         layout = driver_of(filter).layout

@@ -171,7 +171,8 @@ def _entry(
         return float(values.std(ddof=1)) / math.sqrt(len(values))
 
     seconds, warned, nees, squares = table[:, 0], table[:, 1], table[:, 2], table[:, 3:]
-    rmse, honest = math.sqrt(squares.sum(axis=1).mean()), squares.shape[1]
+    rmse = math.sqrt(squares.sum(axis=1).mean())
+    honest = squares.shape[1] - len(driver_of(filter).layout.quaternions)
     notes = [f"It gave a warning in {warned.sum():.0f} of {len(table)} trials."] * bool(
         warned.any()
     )

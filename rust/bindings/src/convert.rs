@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use motes_core::engine::Failure;
+use motes_core::geometry;
 use motes_core::memory::OutOfMemory;
 use numpy::ndarray::Dimension;
 use numpy::{Element, PyReadonlyArray, PyReadwriteArray, PyUntypedArrayMethods};
@@ -11,6 +12,19 @@ use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 
 pyo3::create_exception!(motes._core, StepFailure, PyRuntimeError, "A kind and a message.");
+
+/// Python's `Geometry`.
+#[derive(FromPyObject)]
+pub struct Geometry {
+    angles: Vec<usize>,
+    quaternions: Vec<usize>,
+}
+
+impl From<Geometry> for geometry::Geometry {
+    fn from(Geometry { angles, quaternions }: Geometry) -> Self {
+        Self { angles, quaternions }
+    }
+}
 
 pub fn failure_error(failure: impl Into<Failure>) -> PyErr {
     match failure.into() {

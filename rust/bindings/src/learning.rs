@@ -54,7 +54,6 @@ impl LearningEngine {
         initial: Vec<f64>,
         method: &str,
         n_hypotheses: usize,
-        observed_angles: Vec<usize>,
     ) -> PyResult<Py<Self>> {
         let method = match method {
             "merge" => Method::Merge(n_hypotheses),
@@ -65,7 +64,7 @@ impl LearningEngine {
         let first = steps.first().ok_or_else(|| value_error("a mode is needed"))?;
         let sizes = (first.step.sizes().0, first.row_len);
         let steps = steps.iter().map(|step| step.step.clone()).collect();
-        let build = || Switching::new(steps, &switches, &initial, method, observed_angles);
+        let build = || Switching::new(steps, &switches, &initial, method);
         Self::build(py, sizes, build)
     }
 

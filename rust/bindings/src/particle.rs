@@ -10,7 +10,7 @@ use motes_core::simd::Level;
 use numpy::{PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
-use crate::convert::{detached, elements, failure_error, memory_error, value_error};
+use crate::convert::{Geometry, detached, elements, failure_error, memory_error, value_error};
 use crate::engine::Engine;
 use crate::program::Program;
 use crate::resample::scheme;
@@ -42,7 +42,7 @@ fn columns<'a>(filter: &Filter, states: &'a PyReadonlyArray2<f64>) -> PyResult<&
 impl ParticleEngine {
     #[new]
     #[pyo3(signature = (
-        programs, n_states, row_len, n_observed, angles, n_particles, resampling, threshold,
+        programs, n_states, row_len, n_observed, geometry, n_particles, resampling, threshold,
         threads, skips, adaptive_count = None, recovery = None
     ))]
     #[allow(clippy::too_many_arguments, reason = "Python passes them by name")]
@@ -52,7 +52,7 @@ impl ParticleEngine {
         n_states: usize,
         row_len: usize,
         n_observed: usize,
-        angles: Vec<usize>,
+        geometry: Geometry,
         n_particles: usize,
         resampling: &str,
         threshold: f64,
@@ -79,7 +79,7 @@ impl ParticleEngine {
             n_states,
             row_len,
             n_observed,
-            angles,
+            geometry: geometry.into(),
             n_particles,
             adaptive_count: adaptive_count.map(|(bin_sizes, min_particles, error, quantile)| {
                 AdaptiveCount { bin_sizes, min_particles, error, quantile }

@@ -5,7 +5,7 @@ use motes_core::simd::Level;
 use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyReadwriteArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 
-use crate::convert::{detached, elements, elements_mut, memory_error, value_error};
+use crate::convert::{Geometry, detached, elements, elements_mut, memory_error, value_error};
 use crate::program::Program;
 use crate::resample::scheme;
 
@@ -17,7 +17,7 @@ pub fn regularize(
     particles: PyReadonlyArray2<f64>,
     weights: PyReadonlyArray1<f64>,
     jitter: &Program,
-    angles: Vec<usize>,
+    geometry: Geometry,
     method: &str,
     seed: u64,
     threads: usize,
@@ -30,7 +30,8 @@ pub fn regularize(
     let weights = elements("weights", &weights, &[particles.nrows()])?;
     let out = elements_mut("out", &mut out, &[size, particles.ncols()])?;
     let (jitter, scheme, level) = (jitter.frame(), scheme(method)?, Level::active());
-    let regularizer = Regularizer { jitter, angles: &angles, scheme, seed, threads, level };
+    let regularizer =
+        Regularizer { jitter, geometry: &geometry.into(), scheme, seed, threads, level };
     let work = || regularizer.run(|particle, state| particles[[particle, state]], weights, out);
     detached(py, work)?.map_err(|failure| match failure {
         Failure::Memory(cause) => memory_error(cause),

@@ -5,6 +5,7 @@ pub mod columns;
 pub mod engine;
 pub mod fitting;
 pub mod gaussian;
+pub mod geometry;
 pub mod grid;
 pub mod learning;
 pub mod localization;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use motes_core::gaussian::{self, Law, Method, PointRule, Refinements, Step, Terms};
+use motes_core::geometry::Geometry;
 use motes_core::particle::{AdaptiveCount, Engine, Programs, Recovery, Settings};
 use motes_core::resample::Scheme;
 use motes_core::simd::Level;
@@ -56,10 +57,12 @@ fn random_walk(auxiliary: bool) -> Programs {
 }
 
 fn gaussian_steps_do_not_allocate() {
-    let linear = |n, rows: &[f64]| Law::new(n, Terms::new(rows, 1, None), Method::Exact, vec![]);
+    let linear = |n, rows: &[f64]| {
+        Law::new(n, Terms::new(rows, 1, None), Method::Exact, Geometry::default())
+    };
     let sine = Frame::new(program(1, &[Varying(0), Apply(Op::Sin, [0, 0, 0])]).unwrap());
     let rule = Method::Points(Box::new(PointRule::new(sine, vec![1.0], vec![1.0], 2.0, vec![])));
-    let curved = Law::new(1, Terms::new(&[0.0, 0.0, 1.0], 1, None), rule, vec![]);
+    let curved = Law::new(1, Terms::new(&[0.0, 0.0, 1.0], 1, None), rule, Geometry::default());
     let heavy =
         Refinements { limits: vec![9.0], tails: Some(4.0), patience: 5, ..Refinements::default() };
     let walk = linear(1, &[0.0, 1.0, 1.0]);
@@ -96,7 +99,7 @@ fn steps_do_not_allocate_and_a_particle_takes_at_most_48_bytes() {
                 n_states: 1,
                 row_len: 1,
                 n_observed: 1,
-                angles,
+                geometry: Geometry { angles, quaternions: vec![] },
                 n_particles: COUNT,
                 adaptive_count: adapts.then_some(count),
                 recovery: adapts.then_some(Recovery { probability: 0.3, share: 0.01 }),

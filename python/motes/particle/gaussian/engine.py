@@ -22,7 +22,6 @@ from ...filtering.smoothing import Smoothing
 from ...kalman.rules import Rule
 from ...kalman.step import Gaussian, GaussianStep
 from ...model import CompiledModel, compiled
-from ...trace import wrap_angle
 from ..collapse import GAUSSIAN_ADVICE, CollapseWatch
 from ..diagnosis import impossible_row
 from ..forecasting import side_seed
@@ -89,12 +88,11 @@ class SampledEngine(SampleEngine):
 
     def points(self) -> tuple[Floats, Floats]:
         if self._shown is None or self._shown[0] != self.native.rows_run:
-            count, angles = self.n_particles, self.layout.angles
+            count = self.n_particles
             if cloud := self.native.cloud():
                 particles, weights = cloud[0].reshape(-1, count).T, cloud[1]
             else:
                 particles = self._draws(self.native.snapshot()[1], count)
-                particles[:, angles] = wrap_angle(particles[:, angles])
                 weights = np.full(count, 1 / count)
             particles.flags.writeable = weights.flags.writeable = False
             self._shown = self.native.rows_run, particles, weights
@@ -104,7 +102,7 @@ class SampledEngine(SampleEngine):
         (mean, factor), (seed, _, updates, *_) = belief, self.native.snapshot()
         normal = Normal(np.zeros(len(mean)), 1.0)
         units = normal.sample(count, seed=side_seed(seed, "update", updates))
-        return np.asarray(mean + units @ factor.T)
+        return self.layout.geometry.add(mean, units @ factor.T)
 
     def explain(self, failure: StepFailure, row: Floats, stage: str) -> str:
         step, belief, predict = self._step, self.native.snapshot()[1], stage == "predict"

@@ -13,7 +13,7 @@ from ... import _core
 from ...distributions.algebra import ZERO, Exprs, inner, log_sum_exp, select, total, vector
 from ...distributions.base import Noise
 from ...model import CompiledModel
-from ...model.law import keys, variables, wrapped
+from ...model.law import keys, variables
 from ...trace import Expr, apply, substitute
 
 
@@ -41,8 +41,8 @@ def _weighted_draw(model: CompiledModel, share: float) -> list[Expr]:
     z = [shift + centre for shift, centre in zip(offset, a, strict=True)]
     e = _solve(B, offset) if share else normals
     moves = [inner(row, offset) for row in A]
-    x = [centre + move for centre, move in zip(variables("centre", n), moves, strict=True)]
-    at_x = dict(zip(keys("x", n), wrapped(x, model.layout.angles), strict=True))
+    x = model.layout.geometry.traced_add(variables("centre", n), moves)
+    at_x = dict(zip(keys("x", n), x, strict=True))
     (log_likelihood,) = substitute([model.log_likelihood(noise)], at_x)
     log_volume = total(apply("log", B[i, i]) for i in range(n))
     log_ratio = 0.5 * (inner(z, z) - inner(e, e)) - log_volume

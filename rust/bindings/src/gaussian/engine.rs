@@ -92,7 +92,7 @@ impl GaussianEngine {
     fn smoother(mut this: PyRefMut<Self>) -> GaussianSmoother {
         let step = &engine(&mut this).step;
         let n = step.sizes().0;
-        GaussianSmoother { n, smoother: Smoother::new(n, step.angles().to_vec()) }
+        GaussianSmoother { n, smoother: Smoother::new(n, step.geometry().clone()) }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use motes_core::gaussian::sampled::{Gaussian, Sample, SampledFilter, State};
+use motes_core::geometry::Geometry;
 use motes_core::particle::{self, Programs, Settings};
 use motes_core::resample::Scheme;
 use motes_core::simd::Level;
@@ -39,7 +40,7 @@ impl SampledEngine {
             n_states: step.step.sizes().0,
             row_len: draw.0.n_shared(),
             n_observed: 0,
-            angles: Vec::new(),
+            geometry: Geometry::default(),
             n_particles,
             adaptive_count: None,
             recovery: None,

@@ -5,7 +5,7 @@ use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2, PyUnty
 use pyo3::prelude::*;
 
 use super::{Matrix, Vector, belief_arrays, matrix, mean_and_factor};
-use crate::convert::{detached, elements, failure_error, value_error};
+use crate::convert::{Geometry, detached, elements, failure_error, value_error};
 use crate::program::Program;
 
 /// A mean and a factor.
@@ -26,7 +26,7 @@ impl GaussianLaw {
         n_states: usize,
         constants: PyReadonlyArray2<f64>,
         formulas: Option<(PyRef<Program>, Vec<usize>, Vec<usize>)>,
-        angles: Vec<usize>,
+        geometry: Geometry,
         order: usize,
         n_draws: usize,
         points: Option<Points>,
@@ -52,7 +52,7 @@ impl GaussianLaw {
                 (None, 1) => Method::FirstOrder,
                 (None, _) => Method::SecondOrder { d: n_states + n_draws },
             };
-            Self(Law::new(n_states, Terms::new(constants, size, formulas), method, angles))
+            Self(Law::new(n_states, Terms::new(constants, size, formulas), method, geometry.into()))
         })
     }
 }

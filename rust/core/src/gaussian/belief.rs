@@ -4,9 +4,9 @@ use fearless_simd::{Simd, SimdBase, SimdFloat, f64x4};
 
 use super::quads::{self, Quad, at, at_mut, flat, flat_mut, width, zeros};
 use super::triangular::triangularise;
-use crate::math::wrap_scalar;
+use crate::geometry::Geometry;
 
-/// The mean, and an upper triangular `U` whose `U' U` is the covariance.
+/// The mean, and an upper triangular `U` whose `U' U` is the covariance of the offsets from it.
 #[derive(Clone, Debug)]
 pub struct Belief {
     pub(super) n: usize,
@@ -58,11 +58,8 @@ impl Belief {
     }
 
     #[inline(always)]
-    pub(super) fn wrap(&mut self, angles: &[usize]) {
-        for &angle in angles {
-            let value = &mut flat_mut(&mut self.mean)[angle];
-            *value = wrap_scalar(*value);
-        }
+    pub(super) fn wrap(&mut self, geometry: &Geometry) {
+        geometry.wrap(flat_mut(&mut self.mean));
     }
 
     /// Whether the mean and the covariance are finite.

@@ -12,6 +12,7 @@ use super::law::Linear;
 use super::quads::{self, Quad, ZERO, at, at_mut, column_variance, flat, flat_mut, width, zeros};
 use super::step::Failure;
 use super::{ROUND_OFF, UNDERFLOW};
+use crate::geometry::Geometry;
 
 /// An exact measurement may miss what is already known by this share of the numbers involved.
 const AGREEMENT: f64 = 1e-7;
@@ -59,6 +60,9 @@ pub(super) struct Conditioner {
     inverses: Vec<f64>,
     log_determinant: f64,
     before: Vec<f64>,
+    geometry: Geometry,
+    /// The mean before it is moved, if it has quaternions.
+    origin: Vec<Quad>,
 }
 
 /// The running state of one value's rotations, in which the pivot is not normalised.
@@ -104,7 +108,7 @@ impl Rotation {
 }
 
 impl Conditioner {
-    pub fn new(n: usize, m: usize) -> Self {
+    pub fn new(n: usize, m: usize, geometry: Geometry) -> Self {
         Self {
             residuals: zeros(1, m),
             pivots: zeros(m, m),
@@ -116,6 +120,8 @@ impl Conditioner {
             inverses: vec![0.0; m],
             log_determinant: 0.0,
             before: vec![0.0; 2 * n],
+            geometry,
+            origin: zeros(1, n),
         }
     }
 
@@ -187,7 +193,11 @@ impl Conditioner {
             determinant *= gatherer.std;
         }
         self.log_determinant = log_determinant + f64::ln(determinant);
+        if self.geometry.has_quaternions() {
+            quads::copy(&mut self.origin, &belief.mean, wn);
+        }
         let fit = self.move_mean(simd, (n, m), linear, belief, link)?;
+        self.geometry.retract(flat(&self.origin), flat_mut(&mut belief.mean));
         if any_exact {
             clear_known_states(&self.before, belief);
         }

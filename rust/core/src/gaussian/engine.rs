@@ -212,7 +212,7 @@ impl Engine {
                 link,
             )?,
         };
-        trial.wrap(&step.transition.angles);
+        trial.wrap(&step.transition.geometry);
         let finite =
             if settled { trial.is_finite_in(simd, n, 0) } else { trial.is_finite(simd, n) };
         if !(finite && fit.log_likelihood.is_finite()) {
@@ -241,13 +241,22 @@ impl Engine {
         if let Some(out) = &mut history.details {
             quads::unpad(&trial.mean, 1, n, &mut out.mean[index * n..]);
             quads::unpad(&step.innovation, 1, m, &mut out.innovation[index * m..]);
+            if step.observation.geometry.has_quaternions() {
+                let (observed, at) = (step.observed_geometry(), index * m..(index + 1) * m);
+                let predicted = &out.observation_mean[at.clone()];
+                let covariance = &mut out.observation_covariance[index * m * m..];
+                observed.embed(predicted, &mut out.innovation[at]);
+                observed.embed_covariance(predicted, covariance);
+            }
             (out.nis[index], out.outlier[index]) = (fit.nis, fit.outlier.into());
             if history.trail.is_none() {
                 if !settled {
                     self.product[..n * width(n)].fill(ZERO);
                     quads::add_gram(simd, &mut self.product, &belief.factor, (n, n), true);
                 }
-                quads::unpad(&self.product, n, n, &mut out.covariance[index * n * n..]);
+                let covariance = &mut out.covariance[index * n * n..];
+                quads::unpad(&self.product, n, n, covariance);
+                step.geometry().embed_covariance(&quads::flat(&trial.mean)[..n], covariance);
             }
         }
         Ok(())

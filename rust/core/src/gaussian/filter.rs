@@ -95,6 +95,7 @@ impl engine::Engine for Engine {
         let belief = self.state().0;
         mean.copy_from_slice(belief.mean());
         belief.write_covariance(covariance);
+        self.step.geometry().embed_covariance(mean, covariance);
         Ok(())
     }
 

@@ -10,11 +10,13 @@ use super::quads::{self, Quad, ZERO, at, at_mut, column_variance, flat, flat_mut
 use super::terms::Terms;
 use super::triangular::{absorb_rows, downdate, triangularise};
 use super::{ROUND_OFF, UNDERFLOW};
+use crate::geometry::Geometry;
 
 /// How the stand-in is found, and so what the rows of a law's [`Terms`] are.
 ///
 /// With `n` states, row 0 is a value, the next `n` rows are its derivatives by the states, and
-/// the rows after them are the sources of the noise.
+/// the rows after them are the sources of the noise. All but row 0 are offsets of the law's
+/// [`Geometry`], and derivatives are by offsets of the state's.
 #[derive(Clone, Debug)]
 pub enum Method {
     /// The law is linear, and the value is that at the origin.
@@ -87,7 +89,7 @@ pub struct Noise<'a> {
 #[derive(Clone, Debug)]
 pub struct Law {
     pub(super) linear: Linear,
-    pub(super) angles: Vec<usize>,
+    pub(super) geometry: Geometry,
     terms: Terms,
     method: Method,
     /// The rows of `terms` that are sources of noise.
@@ -101,14 +103,14 @@ pub struct Law {
 
 impl Law {
     /// A law of `n` states, which is 0 for a prior.
-    pub fn new(n: usize, terms: Terms, method: Method, angles: Vec<usize>) -> Self {
+    pub fn new(n: usize, terms: Terms, method: Method, geometry: Geometry) -> Self {
         let size = terms.columns;
         let (curvatures, added) = match &method {
             Method::SecondOrder { d } => (d * d, d * (d + 1) / 2),
             Method::Points(rule) => (0, rule.n_sources(n, size)),
             _ => (0, 0),
         };
-        assert!(terms.rows > n + curvatures && angles.iter().all(|&angle| angle < size));
+        assert!(terms.rows > n + curvatures && geometry.fits(size));
         let n_sources = terms.rows - 1 - n - curvatures;
         let linear = Linear {
             n,
@@ -125,7 +127,7 @@ impl Law {
         };
         Self {
             linear,
-            angles,
+            geometry,
             noise_is_stale: true,
             terms,
             method,
@@ -260,6 +262,7 @@ impl Law {
             Method::Points(rule) => rule.regress(linear, added, belief, row),
             _ => {}
         }
+        self.geometry.retract(flat(&self.terms.values), flat_mut(&mut linear.mean));
         triangularise(&mut linear.noise, &mut self.block, size);
         self.settle_noise();
         self.noise_is_stale = !matches!(self.method, Method::Exact | Method::FirstOrder);

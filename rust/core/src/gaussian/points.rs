@@ -53,7 +53,8 @@ impl Clone for PointRule {
 
 impl PointRule {
     /// The frame's varying inputs are the states and then standard normal draws. Its outputs are
-    /// the law's value, and then each source of noise that differs between points.
+    /// the law's value, and then each source of noise that differs between points. Its shared
+    /// inputs are a row, and after it the state's mean if it needs that.
     pub fn new(
         frame: Frame,
         units: Vec<f64>,
@@ -126,7 +127,10 @@ impl PointRule {
                 (*ahead, *behind) = (mean + *offset, mean - *offset);
             }
         }
-        self.frame.prepare(row);
+        let (own, mean) = self.frame.shared_mut().split_at_mut(row.len());
+        own.copy_from_slice(row);
+        mean.copy_from_slice(&belief.mean()[..mean.len()]);
+        self.frame.refresh();
         let (d, count) = (self.slopes.len(), self.frame.program().n_outputs());
         let no_draws = &mut Stream::new(0, 0, 0);
         for start in (0..stride).step_by(BLOCK) {

@@ -35,6 +35,7 @@ pub(super) struct Refiner {
     around: Belief,
     first_innovation: Vec<Quad>,
     whitened: Vec<f64>,
+    gap: Vec<f64>,
 }
 
 impl Refiner {
@@ -52,6 +53,7 @@ impl Refiner {
             around: Belief::new(n),
             first_innovation: step.innovation.clone(),
             whitened: vec![0.0; m],
+            gap: vec![0.0; n],
         })
     }
 
@@ -109,7 +111,7 @@ impl Refiner {
         let mut weight = 1.0;
         for pass in 0..self.settings.relinearisations.max(MAX_REWEIGHTINGS) {
             let new_weight = tails.map_or(1.0, |degrees| self.noise_weight(step, weight, degrees));
-            let moves = pass < self.settings.relinearisations && self.has_moved(belief);
+            let moves = pass < self.settings.relinearisations && self.has_moved(step, belief);
             if !moves && (new_weight - weight).abs() <= CONVERGED * weight {
                 break;
             }
@@ -126,22 +128,23 @@ impl Refiner {
         Ok(())
     }
 
-    fn has_moved(&self, belief: &Belief) -> bool {
-        let pairs = belief.mean().iter().zip(self.around.mean());
-        pairs.enumerate().any(|(k, (new, old))| {
+    fn has_moved(&mut self, step: &Step, belief: &Belief) -> bool {
+        step.geometry().unwrapped_difference(belief.mean(), self.around.mean(), &mut self.gap);
+        self.gap.iter().enumerate().any(|(k, gap)| {
             let variance = super::quads::column_variance(&belief.factor, width(belief.n), k + 1, k);
-            (new - old).abs() > CONVERGED * variance.sqrt()
+            gap.abs() > CONVERGED * variance.sqrt()
         })
     }
 
     /// The residuals at the prior mean, of the tangent at the point of linearisation.
-    fn set_residuals(&self, step: &mut Step, row: &[f64]) -> Result<(), Failure> {
+    fn set_residuals(&mut self, step: &mut Step, row: &[f64]) -> Result<(), Failure> {
         let m = step.sizes().1;
         step.compare(m, row)?;
+        step.geometry().unwrapped_difference(self.around.mean(), self.prior.mean(), &mut self.gap);
         let residuals = &mut flat_mut(&mut step.conditioner.residuals)[..m];
-        for (k, (point, prior)) in self.around.mean().iter().zip(self.prior.mean()).enumerate() {
+        for (k, gap) in self.gap.iter().enumerate() {
             for (i, residual) in residuals.iter_mut().enumerate() {
-                *residual += at(step.observation.jacobian(), width(m), k, i) * (point - prior);
+                *residual += at(step.observation.jacobian(), width(m), k, i) * gap;
             }
         }
         Ok(())

@@ -13,7 +13,7 @@ use super::step::Step;
 impl Step {
     pub(super) fn is_scalar(&self) -> bool {
         let laws = [&self.transition, &self.observation];
-        self.sizes() == (1, 1) && laws.iter().all(|law| law.is_exact() && law.angles.is_empty())
+        self.sizes() == (1, 1) && laws.iter().all(|law| law.is_exact() && law.geometry.is_flat())
     }
 
     /// Takes the rows in `range` up to one that needs the general step, and returns its index.

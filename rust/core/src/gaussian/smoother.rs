@@ -11,6 +11,7 @@ use super::engine::unrolled;
 use super::quads::{self, Quad, ZERO, at_mut, flat, width, zeros};
 use super::triangular::absorb;
 use crate::dispatch;
+use crate::geometry::Geometry;
 use crate::simd::Level;
 
 /// Stores one row's factor and link.
@@ -25,7 +26,7 @@ pub(super) fn write_trail(trail: &mut [f64], index: usize, n: usize, belief: &Be
 
 #[derive(Debug)]
 pub struct Smoother {
-    angles: Vec<usize>,
+    geometry: Geometry,
     /// Of the row that comes next, given all rows.
     sources: Belief,
     state: Belief,
@@ -40,10 +41,16 @@ impl Smoother {
     }
 
     /// It stands at the last row.
-    pub fn new(n: usize, angles: Vec<usize>) -> Self {
+    pub fn new(n: usize, geometry: Geometry) -> Self {
         let mut sources = Belief::new(n);
         (0..n).for_each(|k| *at_mut(&mut sources.factor, width(n), k, k) = 1.0);
-        Self { angles, sources, state: Belief::new(n), matrix: zeros(n, n), block: zeros(2 * n, n) }
+        Self {
+            geometry,
+            sources,
+            state: Belief::new(n),
+            matrix: zeros(n, n),
+            block: zeros(2 * n, n),
+        }
     }
 
     /// Goes back through the rows that precede those it has done, and smooths `mean` in place.
@@ -71,11 +78,13 @@ impl Smoother {
         quads::pad(trail, n, n, matrix);
         quads::add_row_times(simd, &mut state.mean, flat(&sources.mean), matrix, (n, w));
         quads::upper_times(simd, &mut state.factor, &sources.factor, matrix, (n, w));
-        state.wrap(&self.angles);
+        self.geometry.retract(mean, quads::flat_mut(&mut state.mean));
+        state.wrap(&self.geometry);
         quads::unpad(&state.mean, 1, n, mean);
         matrix[..n * w].fill(ZERO);
         quads::add_gram(simd, matrix, &state.factor, (n, n), true);
         quads::unpad(matrix, n, n, cov);
+        self.geometry.embed_covariance(mean, cov);
 
         quads::pad(&trail[n * n..], n, n, matrix);
         quads::pad(&trail[2 * n * n..], n, n, &mut block[n * w..]);

@@ -8,7 +8,7 @@ use super::law::{Law, Linear, Noise};
 use super::quads::{self, Quad, ZERO, at_mut, flat, flat_mut, width, zeros};
 use super::triangular::{absorb, downdate};
 use crate::dispatch;
-use crate::math::wrap_scalar;
+use crate::geometry::Geometry;
 use crate::simd::Level;
 
 /// The belief that was being changed is spoiled.
@@ -40,7 +40,7 @@ pub struct Step {
     pub(super) transition: Law,
     pub(super) observation: Law,
     pub(super) conditioner: Conditioner,
-    /// Measured minus predicted, with angles wrapped.
+    /// The offset from the predicted to the measured values.
     pub(super) innovation: Vec<Quad>,
     /// The arrays of a prediction that keeps its link.
     wide: Vec<Quad>,
@@ -54,10 +54,10 @@ impl Step {
         let sizes = [&initial, &transition, &observation].map(|law| law.linear.n);
         assert!(sizes == [0, n, n] && transition.linear.size == n);
         Self {
+            conditioner: Conditioner::new(n, m, transition.geometry.clone()),
             initial,
             transition,
             observation,
-            conditioner: Conditioner::new(n, m),
             innovation: zeros(1, m),
             wide: zeros(2 * n, n),
             block: zeros(2 * n, n),
@@ -76,8 +76,13 @@ impl Step {
         }
     }
 
-    pub fn angles(&self) -> &[usize] {
-        &self.transition.angles
+    /// Of the state.
+    pub fn geometry(&self) -> &Geometry {
+        &self.transition.geometry
+    }
+
+    pub fn observed_geometry(&self) -> &Geometry {
+        &self.observation.geometry
     }
 
     /// Sets `belief` to the prior at this row.
@@ -87,7 +92,7 @@ impl Step {
         let linear = &self.initial.linear;
         belief.mean.copy_from_slice(&linear.mean);
         belief.factor.copy_from_slice(&linear.noise);
-        belief.wrap(&self.initial.angles);
+        belief.wrap(&self.initial.geometry);
         if !dispatch!(Level::active(), simd => belief.is_finite(simd, n)) {
             return Err(Failure::Initial);
         }
@@ -134,7 +139,7 @@ impl Step {
         self.observation_at(row, belief, noise);
         self.compare(self.sizes().1, row)?;
         let fit = self.condition_widened(1.0, belief, None)?;
-        belief.wrap(&self.transition.angles);
+        belief.wrap(&self.transition.geometry);
         let finite = dispatch!(Level::active(), simd => belief.is_finite(simd, belief.n));
         if !(finite && fit.log_likelihood.is_finite()) {
             return Err(Failure::Overflow);
@@ -142,12 +147,12 @@ impl Step {
         Ok((fit, &self.observation.linear))
     }
 
-    /// Of the last update: measured minus predicted, with angles wrapped and NaN where missing.
+    /// Of the last update: the offset from the predicted to the measured values; NaN where missing.
     pub fn innovation(&self) -> &[f64] {
         &flat(&self.innovation)[..self.sizes().1]
     }
 
-    /// Of the last update: the predicted observation, and its covariance in C order.
+    /// Of the last update: the predicted observation, and its offsets' covariance in C order.
     pub fn write_prediction(&mut self, mean: &mut [f64], covariance: &mut [f64]) {
         let sizes = self.sizes();
         dispatch!(Level::active(), simd => self.describe(simd, sizes, false, mean, covariance));
@@ -160,7 +165,7 @@ impl Step {
             return Err(Failure::Transition);
         }
         quads::copy(&mut belief.mean, mean, width(n));
-        belief.wrap(&self.transition.angles);
+        belief.wrap(&self.transition.geometry);
         Ok(())
     }
 
@@ -220,9 +225,8 @@ impl Step {
                 return Err(Failure::Observation);
             }
         }
-        for &angle in &self.observation.angles {
-            innovation[angle] = wrap_scalar(innovation[angle]);
-        }
+        self.observation.geometry.straighten(observed, flat(&linear.mean), innovation);
+        self.observation.geometry.wrap(innovation);
         if linear.in_deficit && observed.iter().any(|value| !value.is_nan()) {
             return Err(Failure::Indefinite);
         }
@@ -254,9 +258,7 @@ impl Step {
     ) {
         let (linear, product) = (&self.observation.linear, &mut self.product[..m * width(m)]);
         quads::unpad(&linear.mean, 1, m, mean);
-        for &angle in &self.observation.angles {
-            mean[angle] = wrap_scalar(mean[angle]);
-        }
+        self.observation.geometry.wrap(mean);
         if !settled {
             product.fill(ZERO);
             quads::add_gram(simd, product, &linear.slope, (n, m), false);

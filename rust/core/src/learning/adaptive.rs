@@ -20,13 +20,14 @@ struct Line {
     /// The mean of the noise: 0, or NaN where the law cannot be computed. The step without noise
     /// would not notice if only the noise is at fault.
     offset: Vec<f64>,
+    value: Vec<f64>,
 }
 
 impl Line {
     fn new(size: usize, n: usize) -> Self {
         let square = vec![0.0; size * size];
         let (matrix, offset) = (vec![0.0; size * n], vec![0.0; size]);
-        Self { size, matrix, own: square.clone(), used: square, offset }
+        Self { size, matrix, own: square.clone(), used: square, value: offset.clone(), offset }
     }
 
     fn noise(&self) -> Option<Noise<'_>> {
@@ -36,6 +37,7 @@ impl Line {
     /// `linear` was taken around a unit covariance, so its slope is the derivatives.
     fn read(&mut self, linear: &Linear, block: &Block) {
         self.offset.iter_mut().zip(linear.mean()).for_each(|(offset, mean)| *offset = 0.0 * mean);
+        self.value.copy_from_slice(linear.mean());
         linear.write_slope(&mut self.matrix);
         linear.write_noise(&mut self.own);
         multiply(&mut self.used, &self.own, &block.root, self.size);
@@ -51,7 +53,7 @@ pub struct Adaptive {
     fit: NoiseFit,
     /// One direction for each unknown, and last the noises that the filter itself has used.
     sensitivities: Sensitivities,
-    /// The factors of the model's own noises at the last row.
+    /// The factors of the model's own noises at the last row, embedded.
     last_own: [Vec<f64>; 2],
     /// Whitened, and zero where it was missing.
     last_innovation: Vec<f64>,
@@ -94,6 +96,12 @@ impl Adaptive {
         self.unit.mean_mut().copy_from_slice(belief.mean());
         let at = if which == 0 { Step::transition_at } else { Step::observation_at };
         self.lines[which].read(at(&mut self.full, row, &self.unit, None), &self.fit.blocks[which]);
+    }
+
+    fn keep_own(&mut self, which: usize) {
+        let (line, own) = (&self.lines[which], &mut self.last_own[which]);
+        own.copy_from_slice(&line.own);
+        [self.full.geometry(), self.full.observed_geometry()][which].embed(&line.value, own);
     }
 
     /// `factor` is that of the predicted state. The observation's line is spent.
@@ -168,7 +176,7 @@ impl Learner for Adaptive {
         self.last_innovation.fill(0.0);
         for which in 0..2 {
             self.linearise(which, row, &belief);
-            self.last_own[which].copy_from_slice(&self.lines[which].own);
+            self.keep_own(which);
         }
         self.belief = belief;
         Ok(())
@@ -198,7 +206,7 @@ impl Learner for Adaptive {
 
         self.belief = belief;
         for which in usize::from(!predict)..2 {
-            self.last_own[which].copy_from_slice(&self.lines[which].own);
+            self.keep_own(which);
         }
         let p = self.fit.unknowns();
         if p == 0 || self.frozen {
@@ -227,6 +235,7 @@ impl Learner for Adaptive {
         let (n, m) = self.quiet.sizes();
         out[..n].copy_from_slice(self.belief.mean());
         self.belief.write_covariance(&mut out[n..][..n * n]);
+        self.quiet.geometry().embed_covariance(self.belief.mean(), &mut out[n..]);
         out[n * (1 + n)] = 1.0;
         let (moving, seeing) = out[n * (1 + n) + 1..].split_at_mut(n * n);
         let mut factor = vec![0.0; n.max(m).pow(2)];

@@ -114,6 +114,10 @@ impl Engine for Filter {
         let comparison = Comparison::new(&mut self.comparison, self.shape.n_observed);
         self.learner.advance(row, how.predicts(), comparison).map_err(|it| self.blame(it))?;
         if let Some(entry) = entry {
+            let shown = Comparison::new(&mut self.comparison, self.shape.n_observed);
+            let observed = self.learner.steps()[0].observed_geometry();
+            observed.embed(shown.predicted, shown.innovation);
+            observed.embed_covariance(shown.predicted, shown.covariance);
             self.learner.describe(&mut self.description);
             entry.fill(self.comparison[1..].iter().chain(&self.description).copied());
         }

@@ -5,7 +5,7 @@
 //! well they predict its smoothed mean, as in Barber's expectation correction.
 
 use super::dense::{add_scaled, dot};
-use super::mixture::{describe, factor_of, merge, normalise, wrap};
+use super::mixture::{describe, factor_of, merge, normalise};
 use crate::gaussian::{Belief, Noise, Step};
 
 /// A standard deviation below this share of what it was before elimination is round-off.
@@ -33,9 +33,9 @@ impl Lattice {
     /// Describes the last row, which is `row`, and replaces it by the smoothed row before it.
     pub fn step_back(&mut self, steps: &mut [Step], row: &[f64], out: &mut [f64]) {
         let children = self.rows.pop().expect("the caller counts the rows");
-        let angles = steps[0].angles().to_vec();
+        let geometry = steps[0].geometry().clone();
         let shares: Vec<f64> = children.iter().map(|child| child.log_weight.exp()).collect();
-        describe(&shares, |index| (children[index].mode, &children[index].belief), &angles, out);
+        describe(&shares, |index| (children[index].mode, &children[index].belief), &geometry, out);
         let Some(parents) = self.rows.last_mut() else { return };
         let mut sent = vec![(Vec::new(), Vec::new()); parents.len()];
         for (child, weight) in children.iter().zip(shares) {
@@ -57,7 +57,7 @@ impl Lattice {
             parent.log_weight = total.ln();
             if total > 0.0 {
                 shares.iter_mut().for_each(|share| *share /= total);
-                parent.belief = merge(&shares, |index| &beliefs[index], &angles);
+                parent.belief = merge(&shares, |index| &beliefs[index], &geometry);
             }
         }
     }
@@ -72,13 +72,12 @@ fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> (Be
     let linear = step.transition_at(row, filtered, added);
     linear.write_slope(&mut slope);
     linear.write_noise(&mut noise);
-    let mut surprise = child.belief.mean().to_vec();
-    add_scaled(&mut surprise, -1.0, linear.mean());
+    let (predicted, mut surprise) = (linear.mean().to_vec(), vec![0.0; n]);
+    step.geometry().difference(child.belief.mean(), &predicted, &mut surprise);
     // A parent that was only ever moved as part of a merger may lie where the transition fails.
     if !surprise.iter().chain(&slope).chain(&noise).all(|value| value.is_finite()) {
         return (filtered.clone(), f64::MIN);
     }
-    wrap(&mut surprise, step.angles());
 
     // A row is one component in the 2n sources of the step, and then minus what is known of it: a
     // factor and a mean. Gram-Schmidt takes the later state's rows out of the earlier state's, and
@@ -105,11 +104,11 @@ fn retrace(step: &mut Step, row: &[f64], filtered: &Belief, child: &Node) -> (Be
             }
         }
     }
-    let (mut mean, mut factor) = (filtered.mean().to_vec(), Vec::with_capacity(3 * n * n));
+    let (mut mean, mut factor) = (zeros, Vec::with_capacity(3 * n * n));
     for (mean, row) in mean.iter_mut().zip(rows[n * width..].chunks_exact(width)) {
-        *mean += row[3 * n];
+        *mean = row[3 * n];
         factor.extend(&row[..3 * n]);
     }
-    wrap(&mut mean, step.angles());
+    step.geometry().add(filtered.mean(), &mut mean);
     (Belief::from_factor(&mean, &factor), fit)
 }

@@ -2,7 +2,7 @@
 
 use super::Trouble;
 use crate::gaussian::{Belief, Failure};
-use crate::math::wrap_scalar;
+use crate::geometry::Geometry;
 
 pub fn factor_of(belief: &Belief) -> Vec<f64> {
     let mut factor = vec![0.0; belief.mean().len().pow(2)];
@@ -14,30 +14,24 @@ pub fn trouble(failure: Failure, mode: usize, belief: &Belief) -> Trouble {
     Trouble { failure, mode, mean: belief.mean().to_vec(), factor: factor_of(belief) }
 }
 
-pub fn wrap(values: &mut [f64], angles: &[usize]) {
-    angles.iter().for_each(|&angle| values[angle] = wrap_scalar(values[angle]));
-}
-
 /// The mean of `points`, whose `shares` sum to 1, and each point's offset from it, in rows.
 ///
 /// Both are taken about the heaviest point, which keeps their digits and tells angles their turn.
 pub fn centre<'a>(
     shares: &[f64],
     point: impl Fn(usize) -> &'a [f64],
-    angles: &[usize],
+    geometry: &Geometry,
 ) -> (Vec<f64>, Vec<f64>) {
     let heaviest = (0..shares.len()).max_by(|&a, &b| shares[a].total_cmp(&shares[b]));
     let anchor = point(heaviest.expect("a mixture has a component"));
     let n = anchor.len();
-    let (mut shift, mut offsets) = (vec![0.0; n], Vec::with_capacity(n * shares.len()));
+    let (mut shift, mut offsets) = (vec![0.0; n], vec![0.0; n * shares.len()]);
     for (index, &share) in shares.iter().enumerate() {
-        offsets.extend(point(index).iter().zip(anchor).map(|(value, anchor)| value - anchor));
-        wrap(&mut offsets[index * n..], angles);
+        geometry.difference(point(index), anchor, &mut offsets[index * n..]);
         super::dense::add_scaled(&mut shift, share, &offsets[index * n..]);
     }
     offsets.chunks_exact_mut(n).for_each(|offset| super::dense::add_scaled(offset, -1.0, &shift));
-    super::dense::add_scaled(&mut shift, 1.0, anchor);
-    wrap(&mut shift, angles);
+    geometry.add(anchor, &mut shift);
     (shift, offsets)
 }
 
@@ -52,11 +46,15 @@ pub fn add_spread(out: &mut [f64], share: f64, covariance: &[f64], offset: &[f64
 }
 
 /// The Gaussian with the mixture's mean and covariance. `shares` sum to 1.
-pub fn merge<'a>(shares: &[f64], part: impl Fn(usize) -> &'a Belief, angles: &[usize]) -> Belief {
+pub fn merge<'a>(
+    shares: &[f64],
+    part: impl Fn(usize) -> &'a Belief,
+    geometry: &Geometry,
+) -> Belief {
     if shares.len() == 1 {
         return part(0).clone();
     }
-    let (mean, offsets) = centre(shares, |index| part(index).mean(), angles);
+    let (mean, offsets) = centre(shares, |index| part(index).mean(), geometry);
     let n = mean.len();
     let (mut own, mut joint) = (vec![0.0; n * n], vec![0.0; n * (n + 1) * shares.len()]);
     for (index, share) in shares.iter().enumerate() {
@@ -75,10 +73,10 @@ pub fn merge<'a>(shares: &[f64], part: impl Fn(usize) -> &'a Belief, angles: &[u
 pub fn describe<'a>(
     shares: &[f64],
     part: impl Fn(usize) -> (usize, &'a Belief),
-    angles: &[usize],
+    geometry: &Geometry,
     out: &mut [f64],
 ) {
-    let (mean, offsets) = centre(shares, |index| part(index).1.mean(), angles);
+    let (mean, offsets) = centre(shares, |index| part(index).1.mean(), geometry);
     let n = mean.len();
     out.fill(0.0);
     out[..n].copy_from_slice(&mean);
@@ -89,6 +87,7 @@ pub fn describe<'a>(
         add_spread(covariance, share, &own, &offsets[index * n..][..n]);
         modes[mode] += share;
     }
+    geometry.embed_covariance(&mean, covariance);
 }
 
 /// Turns log-weights into shares that sum to 1, and returns the logarithm of their total.

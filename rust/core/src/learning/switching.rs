@@ -2,9 +2,9 @@
 //!
 //! The mixture is cut down just before it is expanded again, so an estimate uses all of it.
 
-use super::dense::{add_scaled, dot, factorise, whiten};
+use super::dense::{dot, factorise, whiten};
 use super::lattice::Node;
-use super::mixture::{add_spread, centre, describe, factor_of, merge, normalise, trouble, wrap};
+use super::mixture::{add_spread, centre, describe, factor_of, merge, normalise, trouble};
 use super::{Comparison, Learner, Trouble, reduction};
 use crate::gaussian::{Belief, Failure, Step};
 
@@ -25,24 +25,17 @@ pub struct Switching {
     switches: Vec<f64>,
     initial: Vec<f64>,
     method: Method,
-    observed_angles: Vec<usize>,
     nodes: Vec<Node>,
     /// The number of the last row. A long step may come as several with one number, and one mode.
     row_number: f64,
 }
 
 impl Switching {
-    pub fn new(
-        steps: Vec<Step>,
-        switches: &[f64],
-        initial: &[f64],
-        method: Method,
-        observed_angles: Vec<usize>,
-    ) -> Self {
+    pub fn new(steps: Vec<Step>, switches: &[f64], initial: &[f64], method: Method) -> Self {
         assert!(steps.iter().all(|step| step.sizes() == steps[0].sizes()));
         assert!(initial.len() == steps.len() && switches.len() == steps.len().pow(2));
         let [switches, initial] = [switches, initial].map(|p| p.iter().map(|p| p.ln()).collect());
-        Self { steps, switches, initial, method, observed_angles, nodes: vec![], row_number: 0.0 }
+        Self { steps, switches, initial, method, nodes: vec![], row_number: 0.0 }
     }
 
     fn capacity(&self) -> usize {
@@ -58,7 +51,7 @@ impl Switching {
             parts.filter(|(_, weight)| weight.is_finite()).unzip();
         places.first()?;
         let log_weight = normalise(&mut shares);
-        let belief = merge(&shares, |i| &self.nodes[places[i]].belief, self.steps[0].angles());
+        let belief = merge(&shares, |i| &self.nodes[places[i]].belief, self.steps[0].geometry());
         let parents = places.into_iter().zip(shares).collect();
         Some(Node { mode, log_weight, belief, parents, noise: vec![] })
     }
@@ -68,7 +61,7 @@ impl Switching {
         let (nodes, modes) = (&self.nodes, self.steps.len());
         let groups = match self.method {
             _ if !switch => (0..nodes.len()).map(|place| vec![place]).collect(),
-            Method::Merge(count) => reduction::closest(nodes, count, self.steps[0].angles()),
+            Method::Merge(count) => reduction::closest(nodes, count, self.steps[0].geometry()),
             Method::Prune(count) => reduction::heaviest(nodes, count),
             Method::Interacting => {
                 let mix = |mode: usize| {
@@ -140,20 +133,19 @@ impl Switching {
 
         let prediction =
             |index: usize| predictions[index * m * (1 + m)..][..m * (1 + m)].split_at(m);
-        let (mean, offsets) = centre(&shares, |index| prediction(index).0, &self.observed_angles);
+        let observed = self.steps[0].observed_geometry();
+        let (mean, offsets) = centre(&shares, |index| prediction(index).0, observed);
         out.covariance.fill(0.0);
         for (index, (&share, offset)) in shares.iter().zip(offsets.chunks_exact(m)).enumerate() {
             add_spread(out.covariance, share, prediction(index).1, offset);
         }
         out.predicted.copy_from_slice(&mean);
-        out.innovation.copy_from_slice(&row[row.len() - m..]);
-        add_scaled(out.innovation, -1.0, &mean);
-        wrap(out.innovation, &self.observed_angles);
+        observed.difference(&row[row.len() - m..], &mean, out.innovation);
         let (mut root, mut whitened) = (out.covariance.to_vec(), out.innovation.to_vec());
         factorise(&mut root, m, |i| !out.innovation[i].is_nan());
         whiten(&root, m, &mut whitened);
-        let observed = out.innovation.iter().any(|value| !value.is_nan());
-        *out.nis = if observed { dot(&whitened, &whitened) } else { f64::NAN };
+        let is_seen = out.innovation.iter().any(|value| !value.is_nan());
+        *out.nis = if is_seen { dot(&whitened, &whitened) } else { f64::NAN };
         Ok(())
     }
 }
@@ -199,7 +191,7 @@ impl Learner for Switching {
     fn describe(&self, out: &mut [f64]) {
         let shares: Vec<f64> = self.nodes.iter().map(|node| node.log_weight.exp()).collect();
         let part = |index: usize| (self.nodes[index].mode, &self.nodes[index].belief);
-        describe(&shares, part, self.steps[0].angles(), out);
+        describe(&shares, part, self.steps[0].geometry(), out);
     }
 
     fn nodes(&self) -> Vec<Node> {

@@ -3,7 +3,7 @@
 use super::moments::{self, BlockMoments, Moments};
 use super::states::States;
 use super::sweep::Worker;
-use crate::math::wrap_scalar;
+use crate::geometry::Geometry;
 use crate::memory::OutOfMemory;
 use crate::parallel;
 use crate::simd::Level;
@@ -32,7 +32,7 @@ impl Cloud {
 pub(super) struct Surveyor {
     pub blocks: BlockMoments,
     level: Level,
-    angles: Vec<usize>,
+    geometry: Geometry,
     directions: Vec<f64>,
 }
 
@@ -40,11 +40,11 @@ impl Surveyor {
     pub fn new(
         level: Level,
         n_states: usize,
-        angles: &[usize],
+        geometry: &Geometry,
         capacity: usize,
     ) -> Result<Self, OutOfMemory> {
         let blocks = BlockMoments::with_capacity(n_states, capacity)?;
-        Ok(Self { blocks, level, angles: angles.to_vec(), directions: vec![0.0; n_states] })
+        Ok(Self { blocks, level, geometry: geometry.clone(), directions: vec![0.0; n_states] })
     }
 
     /// Makes its own passes over the cloud, for when a sweep has not summed the blocks.
@@ -55,7 +55,16 @@ impl Surveyor {
         weights: &Weights,
         out: &mut Moments,
     ) {
-        let (level, angles, columns) = (self.level, &self.angles[..], states.columns());
+        let (level, geometry, columns) = (self.level, &self.geometry, states.columns());
+        let angles = &geometry.angles[..];
+        if geometry.has_quaternions() {
+            parallel::for_each(workers, self.blocks.slots(weights.count()), |_, block, slot| {
+                let (stored, total) = (weights.block(block), weights.tally(block).sum);
+                moments::sum_block(level, columns.block(block), stored, total, slot);
+            });
+            self.blocks.merge(weights, out);
+            geometry.find_rotations(&out.mean, &out.covariance, &mut self.directions);
+        }
         if !angles.is_empty() {
             parallel::for_each(
                 workers,
@@ -77,13 +86,17 @@ impl Surveyor {
         let directions = &self.directions;
         parallel::for_each(workers, self.blocks.slots(weights.count()), |worker, block, slot| {
             let (scratch, staging) = (&mut worker.scores, &mut worker.staging[0]);
-            let states =
-                moments::unroll(level, columns.block(block), angles, directions, scratch, staging);
+            let states = moments::unroll(
+                level,
+                columns.block(block),
+                geometry,
+                directions,
+                scratch,
+                staging,
+            );
             moments::sum_block(level, states, weights.block(block), weights.tally(block).sum, slot);
         });
         self.blocks.merge(weights, out);
-        for &angle in angles {
-            out.mean[angle] = wrap_scalar(out.mean[angle] + directions[angle]);
-        }
+        geometry.finish_moments(directions, &mut out.mean, &mut out.covariance);
     }
 }

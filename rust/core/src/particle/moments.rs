@@ -2,12 +2,14 @@
 //!
 //! Each block is summed about its own mean, and the blocks are merged about the cloud's. Nothing
 //! is summed about zero, so a cloud far from the origin loses no digits. For an angle the circle is
-//! cut opposite the cloud's mean direction, and the moments are those of the unrolled values.
+//! cut opposite the cloud's mean direction, and the moments are those of the unrolled values. A
+//! quaternion is likewise given the sign nearest to the cloud's mean rotation.
 
 use fearless_simd::{f64x4, prelude::*};
 
 use crate::columns::{BLOCK, Columns};
 use crate::dispatch;
+use crate::geometry::Geometry;
 use crate::math;
 use crate::memory::{self, OutOfMemory};
 use crate::parallel::Chunks;
@@ -119,24 +121,35 @@ pub(super) fn sum_directions(
     }
 }
 
-/// Copies a block to `out`, with each angle measured from its entry in `directions`.
+/// Copies a block to `out`, with each angle measured from its entry in `directions`, and each
+/// quaternion on the side of its own.
 pub(super) fn unroll<'a>(
     level: Level,
     states: Columns,
-    angles: &[usize],
+    geometry: &Geometry,
     directions: &[f64],
     scratch: &mut [f64],
     out: &'a mut [f64],
 ) -> Columns<'a> {
     let len = states.rows();
     for (index, column) in out.chunks_mut(BLOCK).take(states.count()).enumerate() {
-        if angles.contains(&index) {
+        if geometry.angles.contains(&index) {
             for (turned, angle) in scratch.iter_mut().zip(states.column(index)) {
                 *turned = angle - directions[index];
             }
             math::wrap(level, &scratch[..len], &mut column[..len]);
         } else {
             column[..len].copy_from_slice(states.column(index));
+        }
+    }
+    for &start in &geometry.quaternions {
+        let sides = &mut scratch[..len];
+        sides.fill(0.0);
+        for (index, direction) in directions.iter().enumerate().skip(start).take(4) {
+            sides.iter_mut().zip(states.column(index)).for_each(|(side, x)| *side += direction * x);
+        }
+        for column in out.chunks_mut(BLOCK).skip(start).take(4) {
+            column.iter_mut().zip(&*sides).for_each(|(x, side)| *x *= 1f64.copysign(*side));
         }
     }
     Columns::new(out, BLOCK, states.count(), len)

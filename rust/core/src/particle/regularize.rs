@@ -5,6 +5,7 @@ use super::engine::Failure;
 use super::states;
 use super::sweep::{Purpose, Turn, Worker};
 use crate::columns::{BLOCK, ColumnsMut};
+use crate::geometry::Geometry;
 use crate::memory;
 use crate::parallel::{self, Chunks};
 use crate::resample::{Draw, MAX_PARTICLES, Resampler, Scheme};
@@ -20,7 +21,7 @@ const NUMBERS_PER_THREAD: usize = 8_000;
 pub struct Regularizer<'a> {
     /// As [`super::Programs::jitter`].
     pub jitter: Frame,
-    pub angles: &'a [usize],
+    pub geometry: &'a Geometry,
     pub scheme: Scheme,
     pub seed: u64,
     pub threads: usize,
@@ -39,8 +40,7 @@ impl Regularizer<'_> {
         let n = program.n_varying();
         let fits = n > 0
             && (program.n_shared(), program.n_outputs()) == (1 + n + n * n, n)
-            && self.angles.is_sorted_by(|a, b| a < b)
-            && self.angles.last() < Some(&n)
+            && self.geometry.fits(n)
             && out.len().is_multiple_of(n)
             && count.max(out.len() / n) <= MAX_PARTICLES;
         if !fits {
@@ -62,7 +62,7 @@ impl Regularizer<'_> {
             states::pad(&mut columns, len);
         });
         let Cloud { states, weights, moments } = &mut cloud;
-        Surveyor::new(level, n, self.angles, count)?.measure(workers, states, weights, moments);
+        Surveyor::new(level, n, self.geometry, count)?.measure(workers, states, weights, moments);
         if !moments.is_finite() {
             return Err(Failure::InvalidState);
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::count::AdaptiveCount;
 use super::recovery::Recovery;
+use crate::geometry::Geometry;
 use crate::memory::OutOfMemory;
 use crate::parallel::MAX_THREADS;
 use crate::resample::{MAX_PARTICLES, Scheme};
@@ -16,7 +17,7 @@ pub struct Settings {
     /// The numbers in a row: its shared inputs, the last `n_observed` being the observation.
     pub row_len: usize,
     pub n_observed: usize,
-    pub angles: Vec<usize>,
+    pub geometry: Geometry,
     /// With an adaptive count, the first and the largest.
     pub n_particles: usize,
     pub adaptive_count: Option<AdaptiveCount>,
@@ -65,12 +66,11 @@ pub enum SetupError {
 
 impl Settings {
     pub(super) fn check(&self) -> Result<(), SetupError> {
-        let angles_in_order = self.angles.is_sorted_by(|a, b| a < b);
         let count_fits = |rule: &AdaptiveCount| rule.fits(self.n_states, self.n_particles);
         let checks = [
             ("number of states", (1..=1 << 16).contains(&self.n_states)),
             ("number of observed values", self.n_observed <= self.row_len),
-            ("list of angles", angles_in_order && self.angles.last() < Some(&self.n_states)),
+            ("geometry", self.geometry.fits(self.n_states)),
             ("number of particles", (1..=MAX_PARTICLES).contains(&self.n_particles)),
             ("adaptive count", self.adaptive_count.as_ref().is_none_or(count_fits)),
             ("recovery", self.recovery.is_none_or(|recovery| recovery.fits(self.n_particles))),

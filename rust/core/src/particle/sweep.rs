@@ -113,7 +113,7 @@ pub(super) struct Sweep<'a> {
     pub scorer: Source<'a, &'a [f64]>,
     pub move_turn: Turn,
     pub score_turn: Turn,
-    /// Not with angles, whose moments need the whole cloud's direction first.
+    /// Not with angles or quaternions, whose moments need the whole cloud's direction first.
     pub sums_moments: bool,
 }
 

@@ -97,7 +97,7 @@ impl Workshop {
         Ok(Self {
             cloud: Cloud::with_capacity(n, capacity)?,
             spare: Cloud::with_capacity(n, capacity)?,
-            surveyor: Surveyor::new(settings.level, n, &settings.angles, capacity)?,
+            surveyor: Surveyor::new(settings.level, n, &settings.geometry, capacity)?,
             workers: workers.collect::<Result<_, _>>()?,
             turn: Turn { seed: 0, number: 0 },
             alarm: Alarm::default(),
@@ -247,7 +247,7 @@ impl Workshop {
             move_turn: self.turn,
             // A predict and then an update use the same streams as one step that does both.
             score_turn: if matches!(mover, Source::Nothing) { self.turn } else { self.turn.next() },
-            sums_moments: settings.angles.is_empty(),
+            sums_moments: settings.geometry.is_flat(),
         };
         let (moved, scores, reweighed) = (sweep.moves(), sweep.scores(), sweep.reweighs());
         sweep.run(workers, &mut spare.states, &mut spare.weights, &mut surveyor.blocks)?;

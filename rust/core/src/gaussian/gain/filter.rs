@@ -7,7 +7,6 @@ use super::minimax::{largest, least_favorable};
 use super::plant::{Line, Plant, add_row_times};
 use super::smoother::Link;
 use crate::gaussian::quads::{Quad, flat, flat_mut, width, zeros};
-use crate::math::wrap_scalar;
 
 /// An estimate, and how its row compared with the prediction.
 #[derive(Clone, Debug)]
@@ -36,11 +35,6 @@ pub struct GainFilter {
     pub(super) innovation: Vec<Quad>,
     residuals: Vec<Quad>,
     pub(super) nis: f64,
-}
-
-#[inline(always)]
-pub(super) fn wrap(values: &mut [f64], angles: &[usize]) {
-    angles.iter().for_each(|&angle| values[angle] = wrap_scalar(values[angle]));
 }
 
 impl GainFilter {
@@ -133,7 +127,7 @@ impl GainFilter {
                     &designer.shared_gain.quads,
                 );
             }
-            wrap(flat_mut(&mut trial.mean), plant.angles(Line::Transition));
+            plant.geometry(Line::Transition).wrap(flat_mut(&mut trial.mean));
             if let (Some(trail), Some(link)) = (trail, &self.link) {
                 link.write(&flat(&trial.mean)[..n], trail);
             }
@@ -151,8 +145,8 @@ impl GainFilter {
                 return Err(if out.is_nan() { Observation.into() } else { Failure::Overflow });
             }
         }
-        wrap(expected, plant.angles(Line::Observation));
-        wrap(innovation, plant.angles(Line::Observation));
+        plant.geometry(Line::Observation).wrap(expected);
+        plant.geometry(Line::Observation).wrap(innovation);
         let (known, residuals) = (flat_mut(&mut trial.known), flat_mut(&mut self.residuals));
         for ((known, residual), &value) in known.iter_mut().zip(residuals).zip(&*innovation) {
             (*known, *residual) = (if value.is_nan() { 0.0 } else { value }, value);
@@ -162,7 +156,7 @@ impl GainFilter {
         }
         let (log_likelihood, nis) = designer.regression.fit(&mut self.residuals, expected)?;
         add_row_times(&mut trial.mean[..wn], &flat(&trial.known)[..m], &designer.next.gain.quads);
-        wrap(flat_mut(&mut trial.mean), plant.angles(Line::Transition));
+        plant.geometry(Line::Transition).wrap(flat_mut(&mut trial.mean));
         if !flat(&trial.mean)[..n].iter().fold(log_likelihood, |sum, x| sum + 0.0 * x).is_finite() {
             return Err(Failure::Overflow);
         }

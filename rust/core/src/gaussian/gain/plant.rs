@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::matrix::Matrix;
 use crate::gaussian::quads::{self, Quad, flat, flat_mut};
 use crate::gaussian::{Belief, Failure, Step};
+use crate::geometry::{FLAT, Geometry};
 
 /// The transition's equation or the observation's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -129,11 +130,11 @@ impl Plant {
     }
 
     #[inline(always)]
-    pub(super) fn angles(&self, line: Line) -> &[usize] {
+    pub(super) fn geometry(&self, line: Line) -> &Geometry {
         match (self, line) {
-            (Self::Linear(step), Line::Transition) => &step.transition.angles,
-            (Self::Linear(step), Line::Observation) => &step.observation.angles,
-            (Self::Noisy(_), _) => &[],
+            (Self::Linear(step), Line::Transition) => &step.transition.geometry,
+            (Self::Linear(step), Line::Observation) => &step.observation.geometry,
+            (Self::Noisy(_), _) => &FLAT,
         }
     }
 

@@ -3,7 +3,7 @@
 //! A row's trail is the factor of its error, and then of the step that led to it: the predicted
 //! mean and the link. Each matrix is n x n, and transposed.
 
-use super::filter::{GainFilter, wrap};
+use super::filter::GainFilter;
 use super::matrix::Matrix;
 use super::plant::{Line, add_row_times};
 use super::regression::{Regression, set_sizes};
@@ -44,7 +44,7 @@ impl GainFilter {
     /// Each slice holds a row and then the next, which has been smoothed; or the last row alone,
     /// at which the filter stands.
     pub(super) fn smooth_row(&self, [means, covariances, costs, trails]: [&mut [f64]; 4]) {
-        let (n, angles) = (self.sizes.0, self.plant.angles(Line::Transition));
+        let (n, geometry) = (self.sizes.0, self.plant.geometry(Line::Transition));
         let ((mean, later), (trail, next)) =
             (means.split_at_mut(n), trails.split_at_mut(trail_len(n)));
         let mut block = Matrix::default();
@@ -55,11 +55,11 @@ impl GainFilter {
         let [smoothed, gain, mut error] =
             [0, n * n + n, 2 * n * n + n].map(|at| Matrix::transpose_of(&next[at..][..n * n], n));
         let mut surprise: Vec<f64> = later.iter().zip(&next[n * n..]).map(|(a, b)| a - b).collect();
-        wrap(&mut surprise, angles);
+        geometry.wrap(&mut surprise);
         let mut change = zeros(1, n);
         add_row_times(&mut change, &surprise, &gain.quads);
         mean.iter_mut().zip(flat(&change)).for_each(|(mean, change)| *mean += change);
-        wrap(mean, angles);
+        geometry.wrap(mean);
         block.set_product(&smoothed, &gain.quads, n);
         error.absorb(&mut block);
         error.write_transposed(&mut trail[..n * n]);

@@ -2,8 +2,8 @@
 
 use crate::gaussian::svd::LeftSvd;
 use crate::gaussian::{Belief, Failure, Step};
+use crate::geometry::Geometry;
 use crate::learning::dense::{dot, multiply, multiply_transposed};
-use crate::math::wrap_scalar;
 
 /// A direction with less than this share of the states' standard deviations has only round-off.
 const FLAT: f64 = 1e-12;
@@ -32,15 +32,16 @@ pub fn triangular(first: &[f64], second: &[f64], n: usize) -> Vec<f64> {
 }
 
 /// `from` moved by `change`.
-pub fn moved(from: &[f64], change: &[f64], angles: &[usize]) -> Vec<f64> {
-    let mut sum: Vec<f64> = from.iter().zip(change).map(|(a, b)| a + b).collect();
-    angles.iter().for_each(|&angle| sum[angle] = wrap_scalar(sum[angle]));
-    sum
+pub fn moved(from: &[f64], mut change: Vec<f64>, geometry: &Geometry) -> Vec<f64> {
+    geometry.add(from, &mut change);
+    change
 }
 
 /// The change that leads to `to`, the short way round.
-pub fn change(from: &[f64], to: &[f64], angles: &[usize]) -> Vec<f64> {
-    moved(to, &from.iter().map(|x| -x).collect::<Vec<_>>(), angles)
+pub fn change(from: &[f64], to: &[f64], geometry: &Geometry) -> Vec<f64> {
+    let mut change = vec![0.0; to.len()];
+    geometry.difference(to, from, &mut change);
+    change
 }
 
 impl From<&Belief> for Gaussian {
@@ -56,10 +57,11 @@ impl Gaussian {
         Belief::from_factor(&self.mean, &self.factor)
     }
 
-    pub fn write(&self, mean: &mut [f64], covariance: &mut [f64]) {
+    pub fn write(&self, geometry: &Geometry, mean: &mut [f64], covariance: &mut [f64]) {
         let n = self.mean.len();
         mean[..n].copy_from_slice(&self.mean);
         multiply_transposed(&mut covariance[..n * n], &self.factor, &self.factor, n);
+        geometry.embed_covariance(&self.mean, covariance);
     }
 
     /// `A` and `W`: `A A'` is the covariance, and `W A` the identity but for zeros beyond the rank.
@@ -97,9 +99,9 @@ impl Gaussian {
         let (unexplained, carrier) =
             (times(&factor, &transposed(&vectors, n), n), times(&factor, &link, n));
         let carry = |values: &[f64]| times(&carrier, &times(&whiten, values, n), n);
-        let surprise = change(belief.mean(), &later.mean, step.angles());
+        let surprise = change(belief.mean(), &later.mean, step.geometry());
         Ok(Self {
-            mean: moved(&self.mean, &carry(&surprise), step.angles()),
+            mean: moved(&self.mean, carry(&surprise), step.geometry()),
             factor: triangular(&unexplained, &carry(&later.factor), n),
         })
     }

@@ -6,7 +6,6 @@ use super::algebra::{Gaussian, change, moved, times, triangular};
 use crate::engine::{Engine, Entry, Failure, Field, Move, Saved, Shape};
 use crate::gaussian::{Belief, Step};
 use crate::learning::dense::{add_scaled, dot, factorise};
-use crate::math::wrap_scalar;
 use crate::memory;
 use crate::particle;
 use crate::random::side_seed;
@@ -77,31 +76,38 @@ impl SampledFilter {
             (0..n).for_each(|j| {
                 add_scaled(column, factor[i * n + j], cloud.states.columns().column(j))
             });
-            let is_angle = self.step.angles().contains(&i);
-            column
-                .iter_mut()
-                .for_each(|x| *x = if is_angle { wrap_scalar(*x + mean[i]) } else { *x + mean[i] });
+        }
+        let mut point = vec![0.0; n];
+        for particle in 0..count {
+            (0..n).for_each(|i| point[i] = states[i * count + particle]);
+            self.step.geometry().add(mean, &mut point);
+            (0..n).for_each(|i| states[i * count + particle] = point[i]);
         }
         Ok(Some([states, weights]))
     }
 
     fn plan(&self, predicted: &Gaussian, updated: &Gaussian, row: &[f64]) -> Sample {
-        let (n, angles) = (predicted.mean.len(), self.step.angles());
+        let (n, geometry) = (predicted.mean.len(), self.step.geometry());
         let [spread, whiten] = predicted.sources();
-        let shift = times(&whiten, &change(&predicted.mean, &updated.mean, angles), n);
+        let shift = times(&whiten, &change(&predicted.mean, &updated.mean, geometry), n);
         // A source that moves no state keeps its standard normal law, and so cancels in the weight.
         let idle = |source: usize| whiten[source * n..][..n].iter().all(|&x| x == 0.0);
         let kept: Vec<f64> =
             (0..n * n).map(|at| f64::from(at % (n + 1) == 0 && idle(at / n))).collect();
         let narrowing = triangular(&times(&whiten, &updated.factor, n), &kept, n);
-        let mean = moved(&predicted.mean, &times(&spread, &shift, n), &[]);
+        let mut mean = times(&spread, &shift, n);
+        add_scaled(&mut mean, 1.0, &predicted.mean);
+        geometry.retract(&predicted.mean, &mut mean);
         let factor = times(&spread, &narrowing, n);
         let mut shared = [row, &mean, &spread, &shift, &narrowing].concat();
         for source in whiten.chunks(n) {
             let narrow =
                 |angle: usize| dot(&factor[angle * n..][..n], &factor[angle * n..]).sqrt() < NARROW;
             shared.extend(
-                angles.iter().map(|&angle| if narrow(angle) { source[angle] } else { 0.0 }),
+                geometry
+                    .angles
+                    .iter()
+                    .map(|&angle| if narrow(angle) { source[angle] } else { 0.0 }),
             );
         }
         let seed = side_seed(&format!("({}, 'update', {})", self.state.seed, self.state.updates));
@@ -114,7 +120,7 @@ impl SampledFilter {
         // It is singular if too few particles have any weight to span the states.
         let mut root = moments.covariance.clone();
         factorise(&mut root, n, |_| true);
-        let mean = moved(mean, &times(factor, &moments.mean, n), self.step.angles());
+        let mean = moved(mean, times(factor, &moments.mean, n), self.step.geometry());
         Gaussian { mean, factor: times(factor, &root, n) }
     }
 }
@@ -171,7 +177,7 @@ impl Engine for SampledFilter {
         }
         if let Some(mut entry) = entry {
             let [mean, covariance] = entry.take();
-            now.belief.write(mean, covariance);
+            now.belief.write(self.step.geometry(), mean, covariance);
             let health = [now.ess, 0.0, skipped.into(), self.count() as f64];
             entry.fill(health.into_iter().chain(now.belief.factor.iter().copied()));
         }
@@ -187,14 +193,14 @@ impl Engine for SampledFilter {
                 factor: factors[row * n * n..][..n * n].to_vec(),
             });
             let smoothed = own.smoothed(&mut self.step, &rows[self.row_len..], &later)?;
-            smoothed.write(means, covariances);
+            smoothed.write(self.step.geometry(), means, covariances);
             factors[..n * n].copy_from_slice(&smoothed.factor);
         }
         Ok(())
     }
 
     fn estimate(&mut self, mean: &mut [f64], covariance: &mut [f64]) -> Result<(), Failure> {
-        self.state.belief.write(mean, covariance);
+        self.state.belief.write(self.step.geometry(), mean, covariance);
         Ok(())
     }
 
