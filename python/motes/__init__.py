@@ -32,6 +32,7 @@ from .filtering import Filter, Forecast, Reordering, Result, load
 from .fitting import Candidate, Fit, Posterior, Profile, fit, sample
 from .forecasting import SeriesForecast, forecast
 from .grid import PointMassFilter, PointMassResult
+from .inertial import AttitudeResult, attitude
 from .kalman import (
     AdaptiveKalmanFilter,
     AdaptiveResult,
@@ -76,6 +77,7 @@ __all__ = [
     "AdaptiveCount",
     "AdaptiveKalmanFilter",
     "AdaptiveResult",
+    "AttitudeResult",
     "AuxiliaryParticleFilter",
     "BatchModel",
     "BatchStep",
@@ -150,6 +152,7 @@ __all__ = [
     "UnscentedKalmanFilter",
     "UnscentedParticleFilter",
     "__version__",
+    "attitude",
     "compare",
     "fit",
     "forecast",

@@ -11,9 +11,11 @@ from .linear import (
 )
 from .motion import constant_acceleration, constant_velocity, coordinated_turn
 from .nonlinear import bearings_only, gordon, radar, stochastic_volatility, volkov_1, volkov_2
+from .orientation import attitude
 
 __all__ = [
     "arima",
+    "attitude",
     "autoregressive",
     "bearings_only",
     "constant_acceleration",
