@@ -97,7 +97,26 @@ class GaussianLaw:
         order: int,
         n_draws: int,
         points: tuple[Program, _Floats, _Floats, float, Sequence[int]] | None,
+        has_independent_noise: bool,
     ) -> GaussianLaw: ...
+
+@final
+class EnsembleEngine(Engine):
+    def __new__(
+        cls,
+        programs: Sequence[Program],
+        pairs: Sequence[tuple[int, int]],
+        angles: tuple[Sequence[int], Sequence[int]],
+        n_members: int,
+        perturbed: bool,
+        inflation: float,
+        localization: tuple[Sequence[int], Sequence[int], _Floats] | None,
+        widest: int,
+    ) -> EnsembleEngine: ...
+    def snapshot(self, predicted: bool) -> tuple[int, int, _Floats, _Floats]: ...
+    def restore(self, seed: int, steps: int, mean: _Floats, deviations: _Floats) -> None: ...
+    def set_lag(self, lag: int) -> None: ...
+    def past(self, size: int) -> list[_Floats]: ...
 
 @final
 class GaussianStep:

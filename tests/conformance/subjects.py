@@ -52,6 +52,14 @@ def particles(name, kind, *lacks, **options):
     return Subject(name, build, 0.04, frozenset({"exact measurements", *lacks}))
 
 
+def members(method):
+    # They have equal weights, so fewer of them give that same standard error.
+    def build(model):
+        return motes.EnsembleKalmanFilter(model, 16_000, method=method, seed=1)
+
+    return Subject(f"{method}_ensemble", build, 0.04, frozenset({"exact measurements"}))
+
+
 def guided(model, count, **options):
     """The cases bring their own models, so the proposal is made from the transition: wider."""
     if isinstance(model, motes.Model) and not compiled(model).transition.why_no_density():
@@ -94,6 +102,8 @@ SUBJECTS = [
     ),
     Subject("switching", lambda model: motes.SwitchingKalmanFilter([model, model], 0.1)),
     Subject("imm", lambda model: motes.SwitchingKalmanFilter([model, model], 0.1, method="imm")),
+    members("transform"),
+    members("perturbed"),
     Subject("cubature", motes.CubatureKalmanFilter),
     Subject("gauss_hermite", motes.GaussHermiteKalmanFilter),
     Subject("monte_carlo_kalman", lambda model: motes.MonteCarloKalmanFilter(model, seed=1)),

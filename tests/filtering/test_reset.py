@@ -28,6 +28,7 @@ KINDS = {
         ),
         1e-9,
     ),
+    "ensemble": (lambda model: motes.EnsembleKalmanFilter(model, 20_000, seed=1), 0.04),
     "point-mass": (lambda model: motes.PointMassFilter(model, 50), 1e-4),
     "particle": (lambda model: motes.ParticleFilter(model, 20_000, seed=1), 0.04),
     "regularized": (lambda model: motes.RegularizedParticleFilter(model, 20_000, seed=1), 0.06),

@@ -68,6 +68,8 @@ CASES = [
     (curve, partial(motes.AuxiliaryParticleFilter, **SEEDED)),
     (curve, partial(motes.RegularizedParticleFilter, **SEEDED)),
     (line, motes.RobustKalmanFilter),
+    (curve, partial(motes.EnsembleKalmanFilter, n_members=30, seed=1)),
+    (flow, partial(motes.EnsembleKalmanFilter, n_members=30, seed=1)),
     (curve, partial(motes.MonteCarloParticleFilter, **SEEDED)),
     (curve, partial(motes.PointMassFilter, n_points=80)),
     (curve, partial(motes.PointMassFilter, n_points=80, bounds=(-8, 8))),

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import accumulate, pairwise, repeat
+from itertools import accumulate, chain, pairwise
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._memory import require_memory
 from ..errors import FilterError, collecting_warnings, warn
 from ..filtering import Filter, Result, driver_of
 from ..filtering.base import Filtered
+from ..filtering.deferred import deferred
 from ..filtering.hiding import visible
 from ..filtering.progress import in_background
 from ..model import BatchModel, Model, compiled
@@ -162,16 +163,14 @@ def run_many(
     else:
         jobs = [(fresh(filter), part, seed, 1) for part in batch.split(_JOBS)]
         parts = list(each(_run, jobs, executor))
-    outcomes = [outcome for found, _ in parts for outcome in found]
+    outcomes = list(chain.from_iterable(found for found, _ in parts))
     if (layout := driver_of(filter).layout).carried:
         outcomes = [visible(outcome, layout) for outcome in outcomes]
     results = dict(zip(keys, outcomes, strict=True)) if isinstance(series, Mapping) else outcomes
     if warned := sorted(pair for _, messages in parts for pair in messages.items()):
         warn(f"in series {keys[warned[0][0]]!r}{_and_others(len(warned))}, {warned[0][1]}")
-    failed = [
-        (keys[i], error) for i, error in enumerate(outcomes) if isinstance(error, FilterError)
-    ]
-    if failed and on_error == "raise":
+    if on_error == "raise" and any(issubclass(it, FilterError) for it in {*map(type, outcomes)}):
+        failed = [(keys[i], it) for i, it in enumerate(outcomes) if isinstance(it, FilterError)]
         key, error = failed[0]
         cause = f"in series {key!r}{_and_others(len(failed))}, {error.cause}"
         raise FilterError(error.row, cause, results)
@@ -225,22 +224,20 @@ def _natively(filter: Filter, batch: Batch, threads: int) -> list[Outcome]:
     engine = driver_of(filter).engine
     columns = engine.shown(engine.typed(columns, len(batch.rows)), batch.rows)
     layout, kind = engine.layout, engine.result_type
+    shared, starts = None, np.cumsum([0, *batch.lengths]).tolist()
     if batch.alike:
-        shape = len(batch.lengths), batch.lengths[0]
-        views: list[Any] = [column.reshape(shape + column.shape[1:]) for column in columns.values()]
-        shared = row_times(batch.rows[: shape[1]], batch.origins[0])
+        shared = row_times(batch.rows[: starts[1]], batch.origins[0])
         shared.flags.writeable = False
-        times: Iterable[Any] = repeat(shared)
-    else:
-        views = [map(column.__getitem__, batch.spans) for column in columns.values()]
-        times = map(row_times, map(batch.rows.__getitem__, batch.spans), batch.origins)
-    # A short series is filtered in about the time that a dataclass takes to construct, so the
-    # results are views that are put straight into bare instances.
+    # Only the times of the rows are still needed, and not even those if they are shared.
+    rows, origins = batch.rows[:0].copy() if batch.alike else batch.rows, batch.origins
+
+    def fields_of(index: int) -> dict[str, Any]:
+        span = slice(starts[index], starts[index + 1])
+        times = row_times(rows[span], origins[index]) if shared is None else shared
+        return {name: column[span] for name, column in columns.items()} | {"times": times}
+
     arrays = [*columns, "times"]
-    names, outcomes = [*arrays, *layout.labels], list[Any]()
-    for values in zip(*views, times, *map(repeat, layout.labels.values()), strict=False):
-        outcomes.append(result := kind.__new__(kind))
-        result.__dict__.update(zip(names, values))  # noqa: B905
+    outcomes = deferred(kind, len(batch.lengths), layout.labels, fields_of)
     for index, error in errors.items():
         done = {name: getattr(outcomes[index], name)[: error.row] for name in arrays}
         outcomes[index] = FilterError(error.row, error.cause, replace(outcomes[index], **done))

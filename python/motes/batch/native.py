@@ -64,6 +64,6 @@ def run_together(
                 errors[index] = error
         first = max(last, first + 1)
     if details:
-        spans = enumerate(map(slice, bounds[:-1], bounds[1:]))
-        engine.review_many(columns, (span for index, span in spans if index not in errors))
+        ends = (np.delete(it, list(errors)).tolist() for it in (bounds[:-1], bounds[1:]))
+        engine.review_many(columns, map(slice, *ends))
     return columns, errors

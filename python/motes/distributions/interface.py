@@ -9,7 +9,7 @@ import numpy as np
 
 from ..trace import Expr, Key, from_record, substitute, to_record
 from .algebra import Exprs
-from .base import Check, Distribution, Noise, Outcome, Support
+from .base import Check, Componentwise, Distribution, Noise, Outcome, Support
 from .circular import circular_log_density
 from .composite import Mixture
 
@@ -43,6 +43,11 @@ class Formulas:
     def factor(self, angles: Collection[int] = ()) -> Exprs:
         """L with L L' = cov, of shape (size, any)."""
         return self._with_angles(angles)._factor()
+
+    @property
+    def independent_stds(self) -> list[Expr] | None:
+        """The diagonal of `factor`, if that is all there is to it."""
+        return self._of._std() if isinstance(self._of, Componentwise) else None
 
     def _with_angles(self, angles: Collection[int]) -> Distribution:
         return self._of._on_circle(angles) if angles else self._of

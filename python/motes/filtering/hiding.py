@@ -15,7 +15,7 @@ from ..model.layout import Layout
 _T = TypeVar("_T")
 
 #: The fields whose last axis is the states, and those whose last two are.
-_VECTORS = ("mean", "quantiles", "trajectories", "draws", "process_mean")
+_VECTORS = ("mean", "variances", "quantiles", "trajectories", "draws", "process_mean")
 _MATRICES = ("cov", "process_cov")
 
 

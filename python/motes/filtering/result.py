@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._arguments import Floats, real_array, real_number
 from ..model.geometry import Geometry
+from .deferred import Deferrable
 
 
 def standard_deviations(cov: Floats) -> Floats:
@@ -24,7 +25,7 @@ def gaussian_interval(mean: Floats, std: Floats, level: float) -> tuple[Floats, 
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimates:
+class Estimates(Deferrable):
     """The state's mean and covariance at each of T rows.
 
     Attributes:

@@ -1,6 +1,8 @@
 """The Kalman family."""
 
 from .adaptive import AdaptiveKalmanFilter, AdaptiveResult
+from .ensemble import EnsembleKalmanFilter
+from .ensemble_result import EnsembleForecast, EnsembleResult
 from .gain_filter import GainResult
 from .h_infinity import HInfinityFilter
 from .linear import KalmanFilter
@@ -22,6 +24,9 @@ __all__ = [
     "AdaptiveKalmanFilter",
     "AdaptiveResult",
     "CubatureKalmanFilter",
+    "EnsembleForecast",
+    "EnsembleKalmanFilter",
+    "EnsembleResult",
     "ExtendedKalmanFilter",
     "GainResult",
     "GaussHermiteKalmanFilter",

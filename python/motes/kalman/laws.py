@@ -15,8 +15,10 @@ from .. import _core
 from .._arguments import Floats
 from .._memory import require_memory
 from ..distributions.algebra import ZERO, inner, total
+from ..distributions.factor import constant_factor
 from ..model.geometry import FLAT, Geometry
 from ..model.law import Law, keys
+from ..model.matrices import MatrixLaw
 from ..trace import Expr, Key, compile_program, is_affine, jacobian, substitute, symbol, symbols
 from ..trace.graph import walk
 from .chart import Chart, first_order_terms
@@ -57,6 +59,7 @@ def native_law(
     elif turns and rule != Taylor():
         chart = Chart(n_states, geometry, law.geometry)
         value, fixed, varying = chart.law(value, fixed, varying, draws)
+    stds = None if chart else _independent(varying)
 
     def build(
         rows: list[list[Expr]], zeroed: list[Key], order: int = 0, points: Any = None
@@ -74,6 +77,7 @@ def native_law(
             order=order,
             n_draws=len(draws),
             points=points,
+            has_independent_noise=stds is not None,
         )
 
     # Every rule is exact on a linear law, and so needs no more than its matrices.
@@ -87,7 +91,7 @@ def native_law(
         curved = [
             v if part is ZERO else v - part for v, part in zip(value, straight[0], strict=True)
         ]
-        outputs = [*curved, *(entry for source in varying for entry in source)]
+        outputs = [*curved, *(stds or (entry for source in varying for entry in source))]
         outputs, shared = chart.at_points(outputs) if chart else (outputs, [])
         program = compile_program(outputs, states + draws, [*row_keys, *shared])
         chosen = rule.points(d := n_states + len(draws))
@@ -106,6 +110,35 @@ def native_law(
     if rule.order == 2:
         rows += [row for slope in slopes for row in jacobian(slope, states + draws).T.tolist()]
     return build(rows, draws, rule.order)
+
+
+def matrix_law(law: MatrixLaw, row_keys: Sequence[Key], *, noise: bool) -> _core.GaussianLaw:
+    """What `native_law` gives for the same law in expressions."""
+    offset, formulas = _terms(list(law.offset), [], list(row_keys))
+    sources = [constant_factor(law.cov).T] if noise else []
+    return _core.GaussianLaw(
+        n_states=law.slopes.shape[1],
+        constants=np.ascontiguousarray(np.vstack([offset, law.slopes.T, *sources])),
+        formulas=formulas,
+        geometry=FLAT,
+        order=0,
+        n_draws=0,
+        points=None,
+        has_independent_noise=False,
+    )
+
+
+def _independent(sources: list[list[Expr]]) -> list[Expr] | None:
+    """Each component's noise, if there are several sources and each moves one of its own."""
+    if len(sources) < 2:
+        return None
+    stds = [ZERO] * len(sources[0])
+    for source in sources:
+        moved = [index for index, entry in enumerate(source) if entry.constant != 0]
+        if len(moved) != 1 or stds[moved[0]] is not ZERO:
+            return None
+        stds[moved[0]] = source[moved[0]]
+    return stds
 
 
 def _straight_part(value: Sequence[Expr], jumps: list[int], states: list[Key]) -> list[list[Expr]]:

@@ -13,7 +13,8 @@ from .._core import StepFailure
 from ..model import CompiledModel
 from ..model.geometry import FLAT
 from ..model.law import Law
-from .laws import native_law
+from ..model.matrices import MatrixModel
+from .laws import matrix_law, native_law
 from .rules import PointRule, Rule, Taylor, Unscented
 
 #: A mean (n,) and a factor L (n, any), whose L L' is the covariance of offsets from it.
@@ -86,6 +87,12 @@ class GaussianStep:
 
     def _laws(self, name: str, without_noise: Collection[str]) -> list[_core.GaussianLaw]:
         model, layout, laws = self.model, self.model.layout, []
+        if isinstance(model, MatrixModel):
+            roles = zip(("initial", "transition", "observation"), model.matrices, strict=True)
+            return [
+                matrix_law(law, layout.row_keys, noise=role not in without_noise)
+                for role, law in roles
+            ]
         for index in model.transition.chained_labels:
             raise ValueError(
                 f"{name} holds the state as a Gaussian, but {layout.names[index]} is a Categorical "

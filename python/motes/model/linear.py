@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import starmap
 from typing import Any, TypeAlias
 
@@ -31,11 +32,16 @@ from ..trace import (
 from .compilation import CompiledModel
 from .geometry import component_indices
 from .law import Law, variables
+from .layout import Layout, state_names
+from .matrices import MatrixLaw, MatrixModel
 from .model import Model
 from .starts import stationary, without_infinities
 from .step import Step
 
 Matrix: TypeAlias = ArrayLike | Callable[[Step], Any]
+
+#: With fewer states, the expressions of a model take no time worth saving.
+_LARGE = 12
 
 
 class LinearModel(Model, tag="LinearModel"):
@@ -85,50 +91,101 @@ class LinearModel(Model, tag="LinearModel"):
             )
         if start.dtype != object and not np.isfinite(start).all():
             raise ValueError(f"x0 must be finite, not {start.tolist()}")
-        n, x = len(start), variables("x", len(start))
-        reader = _Reader(None if n_inputs is None else whole_number("n_inputs", n_inputs))
-        slopes = reader.matrix("F", F, n, n)
-        moved = _shifted(_times(slopes, x), "state_offset", state_offset)
-        if B is not None:
-            control = reader.matrix("B", B, n, None)
-            pushed = _times(control, variables("u", reader.claim_inputs(control.shape[1])))
-            moved = [total(pair) for pair in zip(moved, pushed, strict=True)]
-        seen = _times(reader.matrix("H", H, None, n), x)
-        seen = _shifted(seen, "observation_offset", observation_offset)
-        noise, flat = (
-            reader.covariance("Q", Q, n),
-            component_indices("diffuse", diffuse, n, "state"),
+        if n_inputs is not None:
+            n_inputs = whole_number("n_inputs", n_inputs)
+        given = {"F": F, "B": B, "H": H, "Q": Q, "R": R, "P0": P0, "start": start}
+        given |= {"state_offset": state_offset, "observation_offset": observation_offset}
+        labels = {"angles": angles, "observed_angles": observed_angles, "names": names}
+        is_plain = all(
+            isinstance(it, list | tuple) and not it for it in (angles, observed_angles, diffuse)
         )
-        if isinstance(P0, str) and one_of("P0", P0, ("stationary", "diffuse")) == "stationary":
-            prior = stationary(start, slopes, noise, flat)
-        elif flat:
-            raise ValueError('diffuse goes with P0="stationary"; in a matrix P0, write np.inf')
-        else:
-            spread = np.diag(np.full(n, np.inf)) if isinstance(P0, str) else P0
-            if not callable(spread):
-                spread, flat = without_infinities(
-                    _shaped("P0", _entries("P0", spread), n, n, may_stack=True)
-                )
-            prior = MultivariateNormal(start, reader.covariance("P0", spread, n))
-        laws = (
-            Law("initial", prior),
-            Law("transition", _normal(vector(moved), noise)),
-            Law(
-                "observation",
-                MultivariateNormal(vector(seen), reader.covariance("R", R, len(seen))),
-            ),
-        )
-        self._hold(
-            CompiledModel.assemble(
-                laws,
-                angles=angles,
-                observed_angles=observed_angles,
-                names=names,
-                n_inputs=reader.inputs_needed,
-                stacks=reader.stacks,
-                diffuse=flat,
+        kept = _as_matrices(given, n_inputs, names) if is_plain and len(start) >= _LARGE else None
+        self._hold(kept or _expanded(**given, n_inputs=n_inputs, diffuse=diffuse, **labels))
+
+
+def _as_matrices(given: dict[str, Any], n_inputs: int | None, names: Any) -> MatrixModel | None:
+    """None unless each part is a constant of the usual shape. `_expanded` has the complaints."""
+    if any(callable(it) or isinstance(it, str) or is_traced(it) for it in given.values()):
+        return None
+    n = len(given["start"])
+    try:
+        # Copies, since they are read again when the expressions are made.
+        own = {name: real_array(name, it).copy() for name, it in given.items() if it is not None}
+        m = len(_shaped("H", own["H"], None, n, may_stack=False))
+        sizes = {"F": (n, n), "H": (m, n), "Q": (n, n), "R": (m, m), "P0": (n, n), "B": (n, None)}
+        for name in sizes.keys() & own.keys():
+            own[name] = _shaped(name, own[name], *sizes[name], may_stack=False)
+            _check(name, own[name], name in ("Q", "R", "P0"))
+        F, H, Q, R, P0 = (own[name] for name in ("F", "H", "Q", "R", "P0"))
+    except (KeyError, TypeError, ValueError):
+        return None
+    reader, pushed = _Reader(n_inputs), [ZERO] * n
+    if "B" in own:
+        inputs = variables("u", reader.claim_inputs(own["B"].shape[1]))
+        pushed = _times(expressions(own["B"]), inputs)
+    shift = _shifted([ZERO] * n, "state_offset", own["state_offset"])
+    matrices = [
+        MatrixLaw(list(expressions(own["start"])), np.empty((n, 0)), P0),
+        MatrixLaw([total(pair) for pair in zip(shift, pushed, strict=True)], F, Q),
+        MatrixLaw(_shifted([ZERO] * m, "observation_offset", own["observation_offset"]), H, R),
+    ]
+    readers = frozenset({"transition"} if symbols(pushed) else ())
+    layout = Layout(n, m, reader.inputs_needed, state_names(names, n), input_readers=readers)
+    return MatrixModel(layout, matrices, partial(_expanded, **given | own, n_inputs=n_inputs))
+
+
+def _expanded(
+    *,
+    F: Matrix,
+    H: Matrix,
+    Q: Matrix,
+    R: Matrix,
+    start: Any,
+    P0: Matrix | str,
+    B: Matrix | None,
+    state_offset: ArrayLike,
+    observation_offset: ArrayLike,
+    n_inputs: int | None,
+    diffuse: Sequence[int] = (),
+    **labels: Any,
+) -> CompiledModel:
+    """The model with an expression for every entry."""
+    n, x = len(start), variables("x", len(start))
+    reader = _Reader(n_inputs)
+    slopes = reader.matrix("F", F, n, n)
+    moved = _shifted(_times(slopes, x), "state_offset", state_offset)
+    if B is not None:
+        control = reader.matrix("B", B, n, None)
+        pushed = _times(control, variables("u", reader.claim_inputs(control.shape[1])))
+        moved = [total(pair) for pair in zip(moved, pushed, strict=True)]
+    seen = _times(reader.matrix("H", H, None, n), x)
+    seen = _shifted(seen, "observation_offset", observation_offset)
+    noise, flat = (
+        reader.covariance("Q", Q, n),
+        component_indices("diffuse", diffuse, n, "state"),
+    )
+    if isinstance(P0, str) and one_of("P0", P0, ("stationary", "diffuse")) == "stationary":
+        prior = stationary(start, slopes, noise, flat)
+    elif flat:
+        raise ValueError('diffuse goes with P0="stationary"; in a matrix P0, write np.inf')
+    else:
+        spread = np.diag(np.full(n, np.inf)) if isinstance(P0, str) else P0
+        if not callable(spread):
+            spread, flat = without_infinities(
+                _shaped("P0", _entries("P0", spread), n, n, may_stack=True)
             )
-        )
+        prior = MultivariateNormal(start, reader.covariance("P0", spread, n))
+    laws = (
+        Law("initial", prior),
+        Law("transition", _normal(vector(moved), noise)),
+        Law(
+            "observation",
+            MultivariateNormal(vector(seen), reader.covariance("R", R, len(seen))),
+        ),
+    )
+    return CompiledModel.assemble(
+        laws, n_inputs=reader.inputs_needed, stacks=reader.stacks, diffuse=flat, **labels
+    )
 
 
 def _times(matrix: Exprs, values: list[Expr]) -> list[Expr]:

@@ -1,6 +1,7 @@
 //! The native Gaussian step: its laws, the stateless step, and the filter around it.
 
 mod engine;
+mod ensemble;
 mod gain;
 mod sampled;
 pub mod step;
@@ -17,6 +18,7 @@ type Matrix<'py> = Bound<'py, PyArray2<f64>>;
 pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_class::<step::GaussianLaw>()?;
     module.add_class::<step::GaussianStep>()?;
+    module.add_class::<ensemble::EnsembleEngine>()?;
     module.add_class::<gain::NoisyPlant>()?;
     module.add_class::<gain::GainEngine>()?;
     module.add_class::<sampled::SampledEngine>()?;

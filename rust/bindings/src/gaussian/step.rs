@@ -30,6 +30,7 @@ impl GaussianLaw {
         order: usize,
         n_draws: usize,
         points: Option<Points>,
+        has_independent_noise: bool,
     ) -> PyResult<Self> {
         let size = constants.shape()[1];
         let constants = elements("constants", &constants, constants.shape())?;
@@ -46,7 +47,9 @@ impl GaussianLaw {
         detached(py, || {
             let method = match (points, order) {
                 (Some((frame, units, weights, extra, jumps)), _) => {
-                    Method::Points(Box::new(PointRule::new(frame, units, weights, extra, jumps)))
+                    let mut rule = PointRule::new(frame, units, weights, extra, jumps);
+                    rule.has_independent_noise = has_independent_noise;
+                    Method::Points(Box::new(rule))
                 }
                 (None, 0) => Method::Exact,
                 (None, 1) => Method::FirstOrder,

@@ -12,7 +12,7 @@ mod table;
 
 use std::any::Any;
 
-pub use many::{Job, run_many};
+pub use many::{Job, TOGETHER, run_many};
 pub use pace::{Ladder, Pacer};
 pub use runner::{Runner, Span};
 pub use table::{Entry, Field, Kind, Table};
@@ -165,6 +165,17 @@ pub trait Engine: Any + Send + Sync {
 
     /// Sets the seed that the next `start` uses, if the engine draws as it goes.
     fn set_seed(&mut self, _seed: u64) {}
+
+    /// Whether it has a `run_together` that is worth trying.
+    fn runs_together(&self) -> bool {
+        false
+    }
+
+    /// Runs up to [`TOGETHER`] whole series from the prior, with no row cut and no smoothing fields.
+    /// Returns which it has finished; the others are then run one by one.
+    fn run_together(&mut self, _jobs: &mut [Job]) -> [bool; TOGETHER] {
+        [false; TOGETHER]
+    }
 
     /// A copy for another thread, if the engine can give one.
     fn duplicate(&self) -> Option<Box<dyn Engine>> {

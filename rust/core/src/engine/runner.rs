@@ -75,6 +75,10 @@ impl Runner {
         (&mut *self.engine as &mut dyn Any).downcast_mut()
     }
 
+    pub(super) fn runs_together(&self) -> bool {
+        self.cutter.is_none() && self.engine.runs_together()
+    }
+
     pub fn duplicate(&self) -> Option<Self> {
         let mut copy = Self::new(self.engine.duplicate()?);
         if let Some(cutter) = &self.cutter {

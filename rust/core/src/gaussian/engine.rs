@@ -92,6 +92,11 @@ impl Engine {
         (self.belief, self.settled) = (belief, None);
     }
 
+    /// Whether several series can share its steps.
+    pub(super) fn has_lanes(&self) -> bool {
+        self.refiner.is_none() && self.step.has_lanes()
+    }
+
     pub fn row_len(&self) -> usize {
         self.row_len
     }

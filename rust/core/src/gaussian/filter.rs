@@ -4,7 +4,7 @@ use super::belief::Belief;
 use super::engine::{Details, Engine, History};
 use super::smoother::Smoother;
 use super::step::Failure;
-use crate::engine::{self, Entry, Field, Move, Saved, Shape, Table};
+use crate::engine::{self, Entry, Field, Job, Move, Saved, Shape, TOGETHER, Table};
 
 impl From<Failure> for engine::Failure {
     fn from(failure: Failure) -> Self {
@@ -128,6 +128,15 @@ impl engine::Engine for Engine {
     fn set_parameters(&mut self, values: &[f64]) -> Result<(), engine::Failure> {
         Engine::set_parameters(self, values);
         Ok(())
+    }
+
+    fn runs_together(&self) -> bool {
+        self.has_lanes()
+    }
+
+    fn run_together(&mut self, jobs: &mut [Job]) -> [bool; TOGETHER] {
+        let row_len = self.row_len();
+        self.step.run_lanes(jobs, row_len)
     }
 
     fn duplicate(&self) -> Option<Box<dyn engine::Engine>> {

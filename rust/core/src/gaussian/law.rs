@@ -145,6 +145,11 @@ impl Law {
         }
     }
 
+    /// The places in a row, and after it in the state, that its terms depend on.
+    pub(super) fn reads(&self) -> &[usize] {
+        self.terms.formulas.as_ref().map_or(&[], |formulas| &formulas.reads)
+    }
+
     pub(super) fn is_exact(&self) -> bool {
         matches!(self.method, Method::Exact)
     }

@@ -30,6 +30,8 @@ pub struct PointRule {
     extra_weight: f64,
     /// The outputs that are angles and may jump by a whole turn between points.
     jumps: Vec<usize>,
+    /// Whether the noise is one standard deviation for each component, independent of the others.
+    pub has_independent_noise: bool,
     /// A column for each input or output: the centre, the first points, their opposites, and for
     /// each state a probe just beside the centre.
     inputs: Vec<f64>,
@@ -47,7 +49,9 @@ pub struct PointRule {
 impl Clone for PointRule {
     fn clone(&self) -> Self {
         let (units, weights) = (self.units.clone(), self.weights.clone());
-        Self::new(self.frame.clone(), units, weights, self.extra_weight, self.jumps.clone())
+        let new =
+            Self::new(self.frame.clone(), units, weights, self.extra_weight, self.jumps.clone());
+        Self { has_independent_noise: self.has_independent_noise, ..new }
     }
 }
 
@@ -83,6 +87,7 @@ impl PointRule {
             weights,
             extra_weight,
             jumps,
+            has_independent_noise: false,
             inputs,
             odd: vec![0.0; pairs],
             even: vec![0.0; pairs],
@@ -103,7 +108,9 @@ impl PointRule {
     /// The rows that `regress` fills.
     pub(super) fn n_sources(&self, n: usize, size: usize) -> usize {
         let residuals = self.weights.len() * (1 + usize::from(self.has_odd_residuals()));
-        self.frame.program().n_outputs() / size * (2 + self.slopes.len() + residuals) - 1 - n
+        let each = 2 + self.slopes.len() + residuals;
+        let of_noise = self.frame.program().n_outputs() / size - 1;
+        each - 1 - n + if self.has_independent_noise { size } else { of_noise * each }
     }
 
     fn evaluate(&mut self, belief: &Belief, row: &[f64]) {
@@ -193,10 +200,18 @@ impl PointRule {
         let centre_term = 1.0 / total - 1.0 + self.extra_weight;
         let centre_term = if centre_term.abs() < 1e-12 { 0.0 } else { centre_term };
         linear.in_deficit = centre_term < 0.0;
+        // Independent noise is gathered in one source for each component, after the shared ones.
+        let rows = sources.len() / w;
+        let shared = if self.has_independent_noise { rows - size } else { rows };
+        sources[shared * w..].fill(Quad::default());
         for i in 0..size {
-            let (mut count, mut sum) = (0, 0.0);
+            let (mut count, mut sum, mut own) = (0, 0.0, 0.0);
             let mut push = |value: f64| {
-                *at_mut(sources, w, count, i) = value;
+                if count < shared {
+                    *at_mut(sources, w, count, i) = value;
+                } else {
+                    own += value * value;
+                }
                 (count, sum) = (count + 1, sum + value);
             };
             // A source of noise g that differs between points adds E[g' g]: its mean, its slopes
@@ -229,9 +244,12 @@ impl PointRule {
                     self.odd_residuals(ROUNDING * magnitude).for_each(&mut push);
                 }
             }
-            if !(sum + linear.mean()[i]).is_finite() {
+            if self.has_independent_noise {
+                *at_mut(sources, w, shared + i, i) = own.sqrt();
+            }
+            if !(sum + own + linear.mean()[i]).is_finite() {
                 (flat_mut(&mut linear.mean)[i], flat_mut(&mut linear.deficit)[i]) = (f64::NAN, 0.0);
-                (0..count).for_each(|k| *at_mut(sources, w, k, i) = 0.0);
+                (0..rows).for_each(|k| *at_mut(sources, w, k, i) = 0.0);
                 (0..linear.n).for_each(|k| *at_mut(&mut linear.slope, w, k, i) = 0.0);
             }
         }

@@ -12,7 +12,7 @@ use super::quads::{ZERO, at, column_variance, width};
 use super::step::{Failure, Step};
 
 /// A change below this share of a state's standard deviation is round-off.
-const STILL: f64 = 8.0 * f64::EPSILON;
+pub(super) const STILL: f64 = 8.0 * f64::EPSILON;
 
 impl Belief {
     #[inline(always)]

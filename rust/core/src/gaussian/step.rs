@@ -36,7 +36,7 @@ pub enum Failure {
 /// A row ends with its observed values, which are NaN where missing.
 #[derive(Clone, Debug)]
 pub struct Step {
-    initial: Law,
+    pub(super) initial: Law,
     pub(super) transition: Law,
     pub(super) observation: Law,
     pub(super) conditioner: Conditioner,

@@ -22,7 +22,7 @@ pub struct Terms {
     /// NaN for each column in which an entry was not finite, and otherwise 0. That entry is set to
     /// 0, so a component that cannot be computed, and may well be missing, spoils no other.
     pub(super) spoiled: Vec<Quad>,
-    formulas: Option<Formulas>,
+    pub(super) formulas: Option<Formulas>,
     computed: bool,
 }
 

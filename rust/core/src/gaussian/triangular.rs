@@ -16,7 +16,7 @@ const FROM_LANE: [Quad; 4] = [
 ];
 
 /// A column's sum of squares in the block may be this many times the square of its diagonal entry.
-const LOPSIDED: f64 = 1e8;
+pub(super) const LOPSIDED: f64 = 1e8;
 
 /// Makes `top' top` into `top' top + block' block`, by Householder reflections.
 ///
