@@ -220,7 +220,7 @@ class Belief:
         standing = self.record + sighted + passing
         record = self.record + sighted + min(motion / _VIEW, 1) * lasting
         room = rules.room if self.lost else min(rules.room, 1 + _CHALLENGERS)
-        order = _survivors(clouds.means, record, standing, holds, room)
+        order = _survivors(fit.poses, record, standing, holds, room)
 
         first, top = int(order[0]), record[order].max()
         self.clouds = clouds.chosen(order)

@@ -134,6 +134,7 @@ class Senses:
             if (away := (np.hypot(dx, dy) > reach) | (np.cos(turn) < math.cos(swing))).any():
                 scores = self._field.weigh(poses[away], beams[:, 2:].copy(), True, 1)
                 explained[away] = 1 - scores / (len(beams) * math.log(STRAY))
+                misfit[away] = np.maximum(misfit[away], _CUT_SHORT * (1 - explained[away]))
         if len(view.sightings):
             false = (abs(self._sighting_errors(poses, view)) > _NEAR_SIGHTING).any(axis=0)
             explained = np.minimum(explained, 1 - false.mean(axis=0))

@@ -32,16 +32,15 @@ def style_chart(axes: Any, x_label: str, y_label: str) -> None:
 
 
 def add_key(figure: Figure, entries: Iterable[tuple[str, dict[str, Any]]], **place: Any) -> None:
-    """A legend on one line. Each entry is a label and the style of a line."""
+    """A legend, on one line by default. Each entry is a label and the style of a line."""
     handles = [Line2D([], [], label=label, **style) for label, style in entries]
     figure.legend(
         handles=handles,
-        ncols=len(handles),
         frameon=False,
         labelcolor=FAINT,
         handletextpad=0.4,
         columnspacing=1.4,
-        **place,
+        **{"ncols": len(handles)} | place,
     )
 
 

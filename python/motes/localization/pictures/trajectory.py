@@ -78,7 +78,9 @@ def draw_trajectory(
         *([("its rivals", rival)] if len(rivals) else []),
         ("last scan", {"marker": ".", "linestyle": "", "color": CYAN}),
     ]
-    canvas.add_key(figure, key, loc="outside lower center")
+    canvas.add_key(
+        figure, key, loc="outside lower center", ncols=min(len(key), max(int(width / 1.5), 1))
+    )
     canvas.save(figure, path)
 
 
