@@ -4,6 +4,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use motes_core::engine::Move;
 use motes_core::gaussian::{self, Law, Method, PointRule, Refinements, Step, Terms};
 use motes_core::geometry::Geometry;
 use motes_core::particle::{AdaptiveCount, Engine, Programs, Recovery, Settings};
@@ -73,7 +74,8 @@ fn gaussian_steps_do_not_allocate() {
             engine.start(&[0.0]).unwrap();
             let before = CALLS.load(Relaxed);
             for value in [0.5, f64::NAN, 20.0, -0.3] {
-                engine.advance(&[value], true).unwrap();
+                motes_core::engine::Engine::advance(&mut engine, &[value], Move::Whole, None)
+                    .unwrap();
             }
             assert_eq!(CALLS.load(Relaxed), before);
         }

@@ -5,6 +5,7 @@
 use std::f64::consts::TAU;
 
 use motes_core::gaussian::{Belief, Law, Method, Step, Terms};
+use motes_core::geometry::Geometry;
 use motes_core::random::Stream;
 
 /// A linear law as its value at the origin, its slope by each state, and its sources of noise.
@@ -28,7 +29,7 @@ impl Rows {
             self.slopes.len(),
             Terms::new(&rows, self.origin.len(), None),
             Method::Exact,
-            vec![],
+            Geometry::default(),
         )
     }
 

@@ -85,7 +85,7 @@ impl Chain {
     pub fn step(
         &mut self,
         proposal: &Proposal,
-        density: &mut dyn FnMut(&[f64], u64) -> Result<f64, Failure>,
+        mut density: impl FnMut(&[f64], u64) -> Result<f64, Failure>,
     ) -> Result<(), Failure> {
         let (d, stream) = (self.point.len(), &mut Stream::new(self.seed, self.turn, 0));
         let mut normals = vec![0.0; padded(d + TAILS)];

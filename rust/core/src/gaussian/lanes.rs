@@ -154,8 +154,7 @@ impl<S: Simd, const N: usize> Beliefs<S, N> {
             }
             let limit = variance.sqrt() * STILL;
             for i in 0..j + 1 {
-                is_still =
-                    is_still & (self.factor[i][j] - before.factor[i][j]).abs().simd_le(limit);
+                is_still &= (self.factor[i][j] - before.factor[i][j]).abs().simd_le(limit);
             }
         }
         for i in 0..N {

@@ -253,7 +253,7 @@ impl Frame {
 /// All that one run of the block stage borrows. Every block has as many rows as `inputs`.
 pub(super) struct Places<'a> {
     scalars: &'a [f64],
-    inputs: Columns<'a>,
+    pub inputs: Columns<'a>,
     outputs: &'a ColumnsMut<'a>,
     registers: ColumnsMut<'a>,
     score: *mut f64,
@@ -268,11 +268,6 @@ impl<'a> Places<'a> {
             // SAFETY: no other place is borrowed any more.
             unsafe { self.write(place) }.copy_from_slice(last.column(variable));
         }
-    }
-
-    #[inline(always)]
-    pub(super) fn rows(&self) -> usize {
-        self.inputs.rows()
     }
 
     #[inline(always)]

@@ -118,7 +118,7 @@ impl Native {
     /// The processor must have AVX2, and no borrow of a place may be alive.
     #[target_feature(enable = "avx2")]
     unsafe fn run(&self, kernel: &Kernel, places: &Places) {
-        let rows = places.rows();
+        let rows = places.inputs.rows();
         assert!(rows.is_multiple_of(LANES) && LANES.is_multiple_of(4 * LOCKSTEP));
         if rows == 0 {
             return;
