@@ -111,5 +111,8 @@ def test_what_has_no_gradient_is_refused():
     model = motes.parametric(models.local_level, level_std=1.0)
     with pytest.raises(ValueError, match="gate, df or iterations has no exact gradient"):
         motes.KalmanFilter(model, df=4).log_likelihood_and_gradient([1.0, 2.0])
+    (subject := motes.KalmanFilter(model)).reset(0, 1)
+    with pytest.raises(ValueError, match="this filter was reset"):
+        subject.log_likelihood_and_gradient([1.0, 2.0])
     with pytest.raises(ValueError, match="no parameters; build it with"):
         motes.KalmanFilter(models.local_level()).log_likelihood_and_gradient([1.0, 2.0])

@@ -60,6 +60,8 @@ class GaussianFilter(Filter[KalmanResult, KalmanResult]):
         driver, model = self._driver, compiled(self._model)
         if not model.parameters.size:
             raise ValueError("the model has no parameters; build it with motes.parametric")
+        if driver.mark().pending is not None:
+            raise ValueError("the gradient starts at the model's prior, but this filter was reset")
         rows, origin = series_rows(driver.layout, Clock(), y, times, inputs)
         value = float(driver.log_likelihoods(rows).sum())
         own, slopes = driver.engine.gradient([(Parts(driver, rows, origin, False).rows, 0)])(

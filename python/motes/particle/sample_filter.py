@@ -47,7 +47,8 @@ class SampleFilter(PosteriorFilter[ParticleResult, Smoothed]):
     @exclusive
     def particles(self) -> Floats:
         """The states, (N, n): a read-only view, which stays as it is when the filter moves on."""
-        return self._driver.current().particles()[:, : self._driver.layout.n_shown]
+        states, layout = self._driver.current().particles(), self._driver.layout
+        return states[:, : layout.n_shown] if layout.carried else states
 
     @property
     @exclusive
