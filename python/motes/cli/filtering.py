@@ -184,7 +184,7 @@ def _trackers(
         sets = cohorts(read_series(data["y"], data.get("times"), None, None), by_cycle=False)
         if len(sets) > 1:
             request.say(f"the groups differ in scale, and are fitted in {len(sets):,} sets")
-            silent, found = replace(request, say=speaker(quiet=True)), {}
+            silent, found = replace(request, say=speaker(quiet=True)), dict[Any, Any]()
             with suppress(ValueError):
                 for own in sets:
                     found |= dict.fromkeys(

@@ -218,7 +218,10 @@ def _write_report(
     assert request.report is not None
     drawn = sorted(jobs, key=lambda job: -len(job.series.y))[:MOST_SERIES]
     many = [job.series for job in drawn]
-    setting, outlooks = setting_of(request.file, reader, many, notes, request.options.transform), {}
+    setting, outlooks = (
+        setting_of(request.file, reader, many, notes, request.options.transform),
+        dict[Any, Any](),
+    )
     for job in drawn:
         series, ahead = job.series, found[job.series.label]
         key = 0 if series.label is None else series.label

@@ -90,7 +90,7 @@ class Average:
             recalled = profile(y, positions, origins, period)
             medians = [it + shares * np.nan_to_num(recalled - it) for it in medians]
         offsets = tuple(member.scale.offset for member in self.members)
-        df = np.count_nonzero(~np.isnan(self.members[0].innovations.sizes))
+        df = int(np.count_nonzero(~np.isnan(self.members[0].innovations.sizes)))
         parts = np.array(medians), np.array(scales), offsets, highest, df, self.floor
         return Spread(self.weights, *parts), states
 

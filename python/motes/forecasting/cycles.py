@@ -42,10 +42,10 @@ class Spectrum:
         self._heights = self._power / (floor + 1e-12 * self._power.max() + 1e-300)
 
     def heights(self, frequencies: Floats) -> Floats:
-        return self._heights[np.rint(frequencies * self._size).astype(int)]
+        return np.asarray(self._heights[np.rint(frequencies * self._size).astype(int)])
 
     def powers(self, frequencies: Floats) -> Floats:
-        return self._power[np.rint(frequencies * self._size).astype(int)]
+        return np.asarray(self._power[np.rint(frequencies * self._size).astype(int)])
 
     def sharpest(self, longest: int) -> list[float]:
         """The whole period whose harmonics stand out most as a set, if they do."""
@@ -133,7 +133,7 @@ def _unclaimed(period: float, form: Form) -> Floats:
     """The harmonics that the data can tell from the waves that the form has."""
     orders = np.arange(1.0, min(period / 2, 2000) + 1e-9)
     apart = np.abs(orders[:, None] / period - form.frequencies).min(axis=1, initial=np.inf)
-    return orders[apart * max(form.positions[-1], period) > 0.5]
+    return np.asarray(orders[apart * max(form.positions[-1], period) > 0.5])
 
 
 def _waves(period: float, form: Form, z: Floats, room: int) -> Waves | None:

@@ -48,7 +48,7 @@ class Waves:
 
     @property
     def frequencies(self) -> Floats:
-        return np.array(self.harmonics) / self.period
+        return np.asarray(np.array(self.harmonics) / self.period)
 
     @property
     def is_clear(self) -> bool:

@@ -116,7 +116,7 @@ class SeriesForecast(Forecast):
         return np.column_stack([spread.std for spread in self._spreads])
 
     @cached_property
-    def observation_cov(self) -> Floats:  # type: ignore[override]
+    def observation_cov(self) -> Floats:
         """(S, m, m), and diagonal. It is made when it is asked for, since m may be large."""
         return self.observation_std[:, :, None] ** 2 * np.eye(len(self.names))
 
@@ -125,7 +125,7 @@ class SeriesForecast(Forecast):
         return self.observation_std
 
     @property
-    def cov(self) -> Floats:  # type: ignore[override]
+    def cov(self) -> Floats:
         return self.observation_cov
 
     def observation_interval(self, level: float = 0.95) -> tuple[Floats, Floats]:

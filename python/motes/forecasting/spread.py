@@ -47,7 +47,7 @@ class Spread:
     def std(self) -> Floats:
         """Half of the 68% interval, which exists however heavy the tails are."""
         low, high = self.unbounded(_ONE_STD)
-        return np.asarray(high - low) / 2
+        return np.asarray((high - low) / 2)
 
     def quantiles(self, chances: Floats) -> Floats:
         """(len(chances), S)."""

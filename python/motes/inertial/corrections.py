@@ -60,7 +60,7 @@ def run_upright(driver: Driver[Engine], rows: Floats, origin: int | None) -> Res
             step[LOST], unsure = max(step[LOST], _UNSURE), t[stop]
         start = stop
     kept = ("mean", "cov", "times", "log_likelihoods")
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in kept}
+    joined: Any = {name: np.concatenate([getattr(part, name) for part in parts]) for name in kept}
     return Result(**joined, **driver.layout.labels)
 
 

@@ -173,4 +173,4 @@ def _variances(result: Result) -> Floats:
     q, cov = result.mean[:, :4], result.cov[:, :4, :4]
     about_vertical = q[:, ::-1] * [-1, -1, 1, 1]
     heading = np.einsum("ti,tij,tj->t", about_vertical, cov, about_vertical)
-    return 4 * np.column_stack([(np.einsum("tii->t", cov) - heading) / 2, heading])
+    return np.asarray(4 * np.column_stack([(np.einsum("tii->t", cov) - heading) / 2, heading]))

@@ -64,7 +64,9 @@ def after_turn(turn: Floats, rate: Floats, dt: float) -> Floats:
 def shaking(t: Floats, accelerometer: Floats) -> Floats:
     """The size of the last second's accelerations, as far as they change the reading's length."""
     squares = (lengths(accelerometer)[:, None] - GRAVITY) ** 2
-    return np.sqrt(np.nan_to_num(Windows(t, 1.0, np.arange(len(t))).mean(squares)[:, 0]).clip(0))
+    return np.asarray(
+        np.sqrt(np.nan_to_num(Windows(t, 1.0, np.arange(len(t))).mean(squares)[:, 0]).clip(0))
+    )
 
 
 def last_known(readings: Floats) -> NDArray[np.intp]:

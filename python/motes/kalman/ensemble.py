@@ -130,7 +130,7 @@ def _entries(given: Any, shape: tuple[int, int]) -> Record:
         places, weights = (given["states"], given["observed"]), given["weights"]
     else:
         is_sparse = hasattr(given, "tocoo")
-        matrix = given.tocoo(copy=True) if is_sparse else real_array("localization", given)
+        matrix: Any = given.tocoo(copy=True) if is_sparse else real_array("localization", given)
         if matrix.shape != shape:
             raise ValueError(
                 f"localization has shape {matrix.shape}; {shape} is needed, with a row for each "

@@ -346,7 +346,7 @@ def _shares(log_weights: Floats) -> Floats:
 
 
 def _motion(move: Floats) -> float:
-    return math.hypot(move[0], move[1]) + _TURN * abs(move[2])
+    return float(math.hypot(move[0], move[1]) + _TURN * abs(move[2]))
 
 
 def _spread(cov: Floats) -> float:

@@ -46,7 +46,7 @@ class Rules:
         first = int(min(max(_PER_BIN * bins, self.fewest), self.most))
         each = max(first // max(rivals, 1), first // 40, _FEWEST_IN_A_RIVAL)
         counts = np.array([first, *[each] * rivals])
-        return np.maximum(counts * self.most // max(counts.sum(), self.most), 1)
+        return np.asarray(np.maximum(counts * self.most // max(counts.sum(), self.most), 1))
 
     def seeded(self, poses: Floats, rng: np.random.Generator) -> Clouds:
         """A cloud round each of the places that a search has found."""

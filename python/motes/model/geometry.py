@@ -23,13 +23,12 @@ from ..distributions.rotations import conjugate, nearest, product, unit
 from ..trace import Expr, apply, const, wrap_angle
 
 #: The product of a and b has the components `_PRODUCT[i, j, k] * a[j] * b[k]`.
-_PRODUCT = np.moveaxis(
+_PRODUCT = np.transpose(
     [
         [[it.value for it in product([*map(const, a)], [*map(const, b)])] for b in np.eye(4)]
         for a in np.eye(4)
     ],
-    2,
-    0,
+    (2, 0, 1),
 )
 
 

@@ -93,9 +93,13 @@ class LinearModel(Model, tag="LinearModel"):
             raise ValueError(f"x0 must be finite, not {start.tolist()}")
         if n_inputs is not None:
             n_inputs = whole_number("n_inputs", n_inputs)
-        given = {"F": F, "B": B, "H": H, "Q": Q, "R": R, "P0": P0, "start": start}
+        given: dict[str, Any] = {"F": F, "B": B, "H": H, "Q": Q, "R": R, "P0": P0, "start": start}
         given |= {"state_offset": state_offset, "observation_offset": observation_offset}
-        labels = {"angles": angles, "observed_angles": observed_angles, "names": names}
+        labels: dict[str, Any] = {
+            "angles": angles,
+            "observed_angles": observed_angles,
+            "names": names,
+        }
         is_plain = all(
             isinstance(it, list | tuple) and not it for it in (angles, observed_angles, diffuse)
         )
@@ -110,7 +114,9 @@ def _as_matrices(given: dict[str, Any], n_inputs: int | None, names: Any) -> Mat
     n = len(given["start"])
     try:
         # Copies, since they are read again when the expressions are made.
-        own = {name: real_array(name, it).copy() for name, it in given.items() if it is not None}
+        own: dict[str, Any] = {
+            name: real_array(name, it).copy() for name, it in given.items() if it is not None
+        }
         m = len(_shaped("H", own["H"], None, n, may_stack=False))
         sizes = {"F": (n, n), "H": (m, n), "Q": (n, n), "R": (m, m), "P0": (n, n), "B": (n, None)}
         for name in sizes.keys() & own.keys():

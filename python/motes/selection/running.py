@@ -125,7 +125,9 @@ def _forecasts(filter: Filter, holdout: Holdout, index: int) -> Predictions:
 
 def _averaged(trial: Trial) -> Run:
     sample, holdout = trial.sample, trial.holdout
-    makers, forecasts, periods, params = [], [], [], {}
+    makers: list[Any] = []
+    params: dict[Any, Any] = {}
+    forecasts, periods = [], []
     for series, timeline, head, first in zip(
         sample.many, sample.timelines, holdout.fitting, holdout.firsts, strict=True
     ):

@@ -86,7 +86,8 @@ def compare_on_data(
         relative=criterion != "log_likelihood",
         horizon=horizon,
     )
-    ranking, safe, periods = [], None, None
+    ranking: list[Any] = []
+    safe, periods = None, None
     for index, p_value in zip(table.order, table.p_values, strict=True):
         contender, run = ran[index]
         if contender.ready == AVERAGE:

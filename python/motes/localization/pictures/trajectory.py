@@ -63,7 +63,7 @@ def draw_trajectory(
     axes.plot(*poses[lost, :2].T, **doubt)
     robot: dict[str, Any] = {"marker": "o", "linestyle": "", "color": INK, "markersize": 8}
     axes.plot(*last[:2], markeredgecolor=NIGHT, zorder=4, **robot)
-    rival = robot | {"color": ROSE, "markerfacecolor": "none"}
+    rival: dict[str, Any] = robot | {"color": ROSE, "markerfacecolor": "none"}
     axes.plot(*rivals[:, :2].T, **rival)
 
     canvas.style_chart(axes, "x, in metres", "y, in metres")

@@ -88,8 +88,10 @@ def held_out(x: Any, y: Floats, scored: Any, mean: Floats, std: Floats, floor: f
         axes.axvspan(scored[0], scored[-1], color=_SHADE, linewidth=0, zorder=0)
         _dots(axes, x, y)
         known = np.isfinite(mean)
-        ends = (np.maximum(mean + side * _REACH * std, floor)[known] for side in (0, -1, 1))
-        _band(axes, scored[known], *ends, colour=_BLUE, dense=len(scored) > _MANY)
+        mid, low, high = (
+            np.maximum(mean + side * _REACH * std, floor)[known] for side in (0, -1, 1)
+        )
+        _band(axes, scored[known], mid, low, high, colour=_BLUE, dense=len(scored) > _MANY)
 
     return _both(draw, 2.4)
 

@@ -11,7 +11,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -115,7 +115,7 @@ class Axis:
         if is_traced(breaks):
             op = "le" if self.side == "right" else "lt"
             return total(apply(op, edge, x) for edge in expressions(breaks)[1:-1])
-        piece: Expr = expressions(np.searchsorted(breaks[1:-1], x, self.side)).item()
+        piece: Expr = expressions(np.searchsorted(breaks[1:-1], cast(Any, x), self.side)).item()
         # Repeated knots at an end make pieces of no length.
         if self.degree and not self.powers and (wide := np.flatnonzero(np.diff(breaks))).size:
             piece = apply("max", piece, int(wide[0])) if wide[0] else piece
