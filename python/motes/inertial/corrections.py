@@ -8,6 +8,7 @@ the gyroscope's reading, with the doubt that it deserves. Every function here ch
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray

@@ -146,7 +146,7 @@ def _entries(given: Any, shape: tuple[int, int]) -> Record:
         raise ValueError(f"localization must be finite and not negative, but it holds {wrong[0]}")
     if weights.ndim != 1 or any(np.shape(it) != weights.shape for it in places):
         raise ValueError("the saved localization does not fit the model")
-    flat = np.ravel_multi_index(places, shape)
+    flat = np.asarray(np.ravel_multi_index(places, shape))
     order = np.argsort(flat)
     order = order[weights[order] > 0]
     states, observed = np.divmod(flat[order], shape[1])
