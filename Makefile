@@ -9,8 +9,9 @@ export PYO3_PYTHON := $(BIN)/python
 demo: build
 	$(BIN)/motes robot
 
+# --workspace keeps the features of `build`, so that the core is not compiled again.
 test: .venv/has-test build
-	cargo test --release --locked -p motes-core
+	cargo test --release --locked --workspace
 	$(BIN)/pytest -q -n 2
 
 # The core's tests on the NEON level, under emulation. On Debian, first:

@@ -63,7 +63,7 @@ def test_months_are_even_steps_for_the_ready_models(tmp_path):
 def test_the_table_has_the_chosen_models_and_progress_is_apart(tmp_path):
     walk_file(path := tmp_path / "walk.csv")
     done = motes_command("compare", "-", *TWO, stdin=path.read_bytes())
-    assert "local_trend" in done.out and "Use " in done.out and "seasonal" not in done.out
+    assert "local_trend" in done.out and "Use " in done.out and "\nseasonal " not in done.out
     assert "read 60 rows" in done.err and "read 60 rows" not in done.out
 
 

@@ -211,7 +211,7 @@ def test_a_failed_run_leaves_the_earlier_output_and_names_the_line(folder):
         ("def model():\n    return 1 / 0", "bad.py, line 3: ZeroDivisionError"),
         ("raise SystemExit(0)", "bad.py, line 2: SystemExit"),
         ("model = motes.Normal(0, -1)", "bad.py, line 2: ValueError"),
-        ("model = motes.Model(0.0, lambda x, step: x if x[0] > 0 else -x, None)", "if x[0] > 0"),
+        ("model = motes.Model(0.0, lambda x, step: x[: step.k], None)", "x[: step.k]"),
         ("def other(): pass", "defines no 'model'; it has 'other'"),
         ("model = 3", "int"),
         ("def model(): pass", "NoneType"),

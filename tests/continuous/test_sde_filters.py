@@ -119,6 +119,8 @@ def one_gaussian(n_points):
 POINTS = dict.fromkeys(["extended", "adaptive", "switching", "imm"], 1)
 POINTS |= dict.fromkeys(["unscented", "cubature", "unscented_particle"], 2)
 POINTS |= {"gauss_hermite": 3, "monte_carlo_kalman": 20, "monte_carlo_particle": 20}
+# An ensemble's update is linear, as a Gaussian filter's is.
+POINTS |= dict.fromkeys(["transform_ensemble", "perturbed_ensemble"], 20)
 
 
 @each_subject

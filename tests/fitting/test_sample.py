@@ -70,6 +70,7 @@ def test_few_particles_give_the_exact_posterior_too(exact):
     assert_exact(found, exact)
 
 
+@unmixed
 def test_a_build_that_cannot_take_symbols_is_called_for_each_move():
     def opaque(mean):
         return Model(

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.interpolate
+import scipy.fft
 import scipy.linalg
 import scipy.special
 import scipy.stats
@@ -22,7 +22,6 @@ from tracing_support import state, traced_step
 F, LARGE = np.eye(3), np.eye(70)
 RNG = np.random.default_rng(0)
 HOLDER = SimpleNamespace(rng=RNG, clock=0)
-SPLINE = scipy.interpolate.CubicSpline([0, 1, 2], [0, 1, 0])
 SERIES = pd.Series([1.0, 2.0], index=[0.0, 1.0])
 COUNTER = itertools.count()
 FROZEN = scipy.stats.norm()
@@ -54,12 +53,12 @@ def integer_array(x, step):
 
 
 def foreign_array(x, step):
-    G = scipy.linalg.toeplitz([1.0, 2.0])
+    G = scipy.fft.dct([[1.0, 2.0], [0.0, 1.0]])
     G[0, 1] = step.dt  # here
 
 
 def foreign_in_place(x, step):
-    G = scipy.linalg.toeplitz([1.0, 2.0])
+    G = scipy.fft.dct([[1.0, 2.0], [0.0, 1.0]])
     G += step.dt  # here
 
 
@@ -96,9 +95,8 @@ CASES = [
     (lambda x, step: x[: step.k], "constant"),
     (lambda x, step: scipy.stats.levy.logpdf(x[0]), "batch model"),
     (lambda x, step: scipy.stats.levy.cdf(x), "batch model"),
-    (lambda x, step: scipy.linalg.expm(F * step.dt), "batch model"),
+    (lambda x, step: scipy.linalg.logm(F * step.dt), "batch model"),
     (lambda x, step: scipy.special.j0(x[0]), "batch model"),
-    (lambda x, step: SPLINE(x[0]), "batch model"),
     (lambda x, step: np.linalg.eigvals(F * x), "batch model"),
     (lambda x, step: np.unique(x), "batch model"),
     (lambda x, step: np.convolve(x, x), "batch model"),

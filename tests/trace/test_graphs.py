@@ -21,7 +21,10 @@ SMOOTH = {
     **{
         name: getattr(mpmath, name)
         for name in ARITY
-        if hasattr(mpmath, name) and name not in ("fmod", "sign", "floor", "ceil")
+        # The incomplete functions have no derivative by their shapes.
+        if hasattr(mpmath, name)
+        and name not in ("fmod", "sign", "floor", "ceil")
+        and not name.endswith("inc")
     },
     "add": lambda a, b: a + b,
     "sub": lambda a, b: a - b,

@@ -32,7 +32,14 @@ def test_ufunc_at_edge_values(name):
     if name == "power":
         # numpy gives NaN or infinity here, depending on whether the exponent is an array.
         points.remove((-np.inf, 0.5))
-    assert_like_numpy(lambda x: ufunc(*x), points, rtol=2e-13, atol=1e-305)
+    if name in ("gammainc", "gammaincc", "betainc"):
+        # scipy gives limits for some shapes outside the stated range, where these give NaN.
+        outside = [it for it in points if not all(0 < shape <= 1e9 for shape in it[:-1])]
+        assert np.isnan(evaluate(record(lambda x: ufunc(*x), ufunc.nin), outside)).all()
+        points = [it for it in points if all(0 < shape <= 1e9 for shape in it[:-1])]
+    # For a tiny shape, the upper tail is 1 less the lower one, and so has only absolute accuracy.
+    atol = 1e-297 if name == "gammaincc" else 1e-305
+    assert_like_numpy(lambda x: ufunc(*x), points, rtol=2e-13, atol=atol)
 
 
 @pytest.mark.parametrize("exponent", [0, 1, 2, 3, 4, 5, -1, -2, -3, 0.5, 1.5])

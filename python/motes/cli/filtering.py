@@ -42,9 +42,6 @@ from .reading import (
     standard_input,
 )
 
-#: The ready models that may suit the earlier rows and not all of them.
-_CHOOSY = "seasonal", "stochastic_volatility", "coordinated_turn"
-
 
 @dataclass(frozen=True)
 class Request:
@@ -236,14 +233,13 @@ def _chosen(request: Request, many: list[Series]) -> Any:
     request.say("comparing the ready models (--model chooses one)")
     comparison = motes.compare(None, **as_arguments(many), seed=request.seed)
     request.say(comparison.reason)
-    if (name := comparison.recommendation) in _CHOOSY:
-        try:
-            with collecting_warnings():
-                motes.fit(name, **as_arguments(many), seed=request.seed)
-        except ValueError as error:
-            warn(f"on all the rows, {error}; the fit to the earlier rows is used, as compared")
-            return comparison.best.filter
-    return name
+    try:
+        with collecting_warnings():
+            motes.fit(comparison.recommendation, **as_arguments(many), seed=request.seed)
+    except ValueError as error:
+        warn(f"on all the rows, {error}; the fit to the earlier rows is used, as compared")
+        return comparison.best.filter
+    return comparison.recommendation
 
 
 def _fitted(request: Request, subject: Any, many: list[Series]) -> motes.Filter:

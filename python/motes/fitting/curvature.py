@@ -68,7 +68,8 @@ def clear_peak(search: Search) -> Summit | None:
     errors, move = np.sqrt(inverse.diagonal()), -inverse @ slope
     if -slope @ move / 2 > 1e-3 * _NEAR or (errors[space.bounded] > 1).any():
         return None
-    return Summit(space.values(centre + move), errors * space.slopes(centre))
+    search(centre + move)
+    return Summit(space.values(search.point), errors * space.slopes(centre))
 
 
 def examine(search: Search, is_exact: bool = False) -> Summit:

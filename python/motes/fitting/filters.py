@@ -24,6 +24,7 @@ _MOST_STATES: dict[Maker, int] = {grid.PointMassFilter: 1, kalman.GaussHermiteKa
 _NEEDS: dict[Any, str] = {
     kalman.HInfinityFilter: "needs a linear model and a bound gamma of your choice",
     kalman.SwitchingKalmanFilter: "needs several models and the chances of a switch between them",
+    kalman.EnsembleKalmanFilter: "needs a number of members of your choice",
     kalman.SelfOrganizingFilter: "takes no model",
 }
 

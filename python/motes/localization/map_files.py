@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import os
 import reprlib
@@ -182,7 +183,8 @@ def _read_image(path: Path) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any] | 
     """Each pixel's luma, its red + green + blue, and its alpha if it has any; 8 bits a channel."""
     from PIL import Image, UnidentifiedImageError
 
-    with path.open("rb") as file:
+    # From memory, where a damaged length cannot make Pillow set aside more than the file has.
+    with io.BytesIO(path.read_bytes()) as file:
         try:
             image = Image.open(file, formats=("PPM", "PNG", "BMP"))
             if image.width * image.height > MAX_CELLS:

@@ -103,6 +103,8 @@ class StateForecast(ParticleForecast):
             raise _NotDrawnError(f"this forecast is of the states alone: {self.reason}")
         return super().__getattribute__(name)
 
+    __getattr__ = __getattribute__
+
     def _frame_columns(self) -> list[tuple[str, Any]]:
         return Estimates._frame_columns(self)
 
