@@ -51,7 +51,7 @@ def test_new_parameters(race):
 
 
 @pytest.mark.parametrize("peer", ["motes", "pypomp"])
-def test_iterated_filtering(race, peer, count=1000, passes=20, starts=2):
+def test_iterated_filtering(race, peer, count=1000, passes=5, starts=2):
     model = motes.parametric(volatility, **START)
     space = Space(START, {"rho": (-1, 1), "sigma": (0, None)})
     rows = read_series(Y, None, None, 1)[0].rows(layout_of(model))[0]

@@ -15,7 +15,13 @@ def _chain(y, draws, count, moves, seed):
 
     np.random.seed(seed)  # noqa: NPY002, as particles draws from numpy's global stream
     laws = distributions.Normal(0, 2), distributions.Uniform(-1, 1), distributions.Gamma(2, 2)
-    prior = distributions.StructDist(dict(zip(NAMES, laws, strict=True)))
+
+    class Prior(distributions.StructDist):
+        def logpdf(self, theta):
+            # numpy 2 does not take an array of one number for a scalar.
+            return super().logpdf(theta).item()
+
+    prior = Prior(dict(zip(NAMES, laws, strict=True)))
     start = np.array([tuple(draws.mean(axis=0))], prior.dtype)
 
     def chain(length):
